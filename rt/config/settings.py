@@ -1,0 +1,197 @@
+"""Every setting, with its default. docs/settings.md explains them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rt.config.fields import Address, File, Name, OneOrMore, Seconds, Section, VolumeCount
+from rt.limits import MAX_AXIS_VOXELS, MAX_TR_S, MAX_VOLUMES, MIN_TR_S
+
+Method = Literal[
+    "glm", "cca", "correlation", "percent_change", "subtraction", "ttest", "serial_t", "anova"
+]
+Hrf = Literal[
+    "spm",
+    "spm+derivative",
+    "spm+derivative+dispersion",
+    "glover",
+    "glover+derivative",
+    "glover+derivative+dispersion",
+    "gamma",
+    "gamma_variate",
+    "gaussian",
+    "poisson",
+    "boxcar",
+    "fourier",
+    "fir",
+]
+Confound = Literal["motion", "motion24", "global"]
+
+
+class InputSettings(Section):
+    tr: float | None = Field(default=None, ge=MIN_TR_S, le=MAX_TR_S)
+    slice_times: tuple[Annotated[float, Field(ge=0, lt=MAX_TR_S)], ...] | None = None
+    volumes: VolumeCount | None = None
+    discard: int = Field(default=0, ge=0, le=MAX_VOLUMES)
+    idle_timeout_s: Seconds = 15
+    late_wait_s: Seconds | None = None
+    watch: Literal["auto", "poll"] = "auto"
+    first_number: int | None = Field(default=None, ge=0)
+
+    series: Annotated[tuple[int | str, ...], OneOrMore] = ()
+    moco: bool = False
+    echo: Annotated[int, Field(ge=1)] | Literal["combine"] = 1
+    geometry: File | None = None
+    mosaic_slices: int | None = Field(default=None, ge=1, le=MAX_AXIS_VOXELS)
+    mosaic_reversed: bool | None = None
+
+    dicom: Address | None = None
+    vsend: Address | None = None
+
+    @model_validator(mode="after")
+    def _something_is_left(self) -> Self:
+        if self.volumes is not None and self.discard >= self.volumes:
+            raise ValueError(f"discard = {self.discard} leaves none of {self.volumes} volumes")
+        return self
+
+
+class PreprocessSettings(Section):
+    motion: bool = True
+    smooth_fwhm: float = Field(default=5.0, ge=0, le=50)
+    mask: Literal["auto", "none"] | File = Field(default="auto", union_mode="left_to_right")
+    scale_global: bool = False
+
+
+class BlockSettings(Section):
+    """Conditions that follow one another in a repeating cycle."""
+
+    order: Annotated[tuple[Name, ...], OneOrMore] = Field(min_length=1)
+    duration_s: Annotated[tuple[Seconds, ...], OneOrMore] = Field(min_length=1)
+    start_s: float = Field(default=0, ge=0)
+    repeats: VolumeCount | None = None
+
+    @model_validator(mode="after")
+    def _a_duration_each(self) -> Self:
+        if len(self.duration_s) not in (1, len(self.order)):
+            raise ValueError(f"give one duration_s, or one for each of {len(self.order)} blocks")
+        return self
+
+
+class ModelSettings(Section):
+    method: Method = "glm"
+    events: File | dict[Name, File] | None = None
+    blocks: BlockSettings | None = None
+    conditions: Annotated[tuple[Name, ...], OneOrMore] = ()
+    modulators: Annotated[tuple[Name, ...], OneOrMore] = ()
+
+    hrf: Hrf = "spm"
+    hrf_delay_s: float = Field(default=6.0, ge=0, le=30)
+    hrf_width_s: float = Field(default=3.0, ge=0.1, le=15)
+    response_s: float = Field(default=24.0, gt=0, le=300)
+    harmonics: int = Field(default=3, ge=1, le=10)
+    slice_timing: Literal["model", "off"] = "model"
+
+    drift: Literal["spline", "cosine", "polynomial", "none"] = "spline"
+    high_pass_s: float = Field(default=128, ge=10, le=1e6)
+    drift_order: int = Field(default=3, ge=1, le=8)
+    confounds: Annotated[tuple[Confound, ...], OneOrMore] = ("motion",)
+    confound_masks: dict[Name, File] = Field(default_factory=dict)
+    regressors: File | None = None
+    censor_fd_mm: float | None = Field(default=None, gt=0)
+    censor_dvars_percent: float | None = Field(default=None, gt=0)
+
+    noise: Literal["ar1", "ols", "smooth"] = "ar1"
+    ar1_fwhm_mm: float = Field(default=8.0, ge=0, le=50)
+    temporal_fwhm_s: float = Field(default=4.0, gt=0, le=20)
+    window_volumes: int | None = Field(default=None, ge=5, le=1000)
+    forgetting: float = Field(default=1.0, ge=0.8, le=1)
+
+    seed: File | None = None
+    waveform: File | None = None
+    cycle_s: Seconds | None = None
+    cca_temporal: Literal["hrf", "harmonics"] = "hrf"
+    cca_filters: Literal["auto", "3d", "2d"] = "auto"
+    cca_fwhm_mm: float = Field(default=8.0, ge=1, le=20)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.events is not None and self.blocks is not None:
+            raise ValueError("events and blocks both give the design. Keep one")
+        if self.window_volumes is not None and self.forgetting < 1:
+            raise ValueError("window_volumes and forgetting both limit the memory. Keep one")
+        is_tracking = self.window_volumes is not None or self.forgetting < 1
+        if self.noise == "smooth" and (is_tracking or self.method == "cca"):
+            raise ValueError('noise = "smooth" does not go with tracking or CCA. Use "ar1"')
+        if self.method == "cca" and self.forgetting < 1:
+            raise ValueError("CCA tracks with window_volumes, not with forgetting")
+        if (self.seed or self.waveform) and self.method != "correlation":
+            raise ValueError('seed and waveform need method = "correlation"')
+        if self.seed and self.waveform:
+            raise ValueError("seed and waveform both give the reference signal. Keep one")
+        if self.method in ("correlation", "percent_change", "subtraction", "ttest") and (
+            self.hrf in ("fourier", "fir")
+        ):
+            raise ValueError(f'method = "{self.method}" needs an hrf with one main response')
+        if self.method == "serial_t" and self.hrf != "fir":
+            raise ValueError('method = "serial_t" assumes no response shape. Remove hrf')
+        return self
+
+
+class InferenceSettings(Section):
+    method: Literal["fdr", "uncorrected", "bonferroni"] = "fdr"
+    alpha: float = Field(default=0.05, gt=0, lt=1)
+    two_sided: bool = True
+
+
+class StreamSettings(Section):
+    publish: Address = "tcp://127.0.0.1:5570"
+    control: Address = "tcp://127.0.0.1:5571"
+
+
+class OutputSettings(Section):
+    save_preprocessed: bool = False
+
+
+_PLAIN: dict[str, Any] = {"drift": "none", "confounds": [], "noise": "ols", "slice_timing": "off"}
+# What a method means when the settings leave it open: the textbook test, and no second smoothing.
+_METHOD_DEFAULTS: dict[str, dict[str, dict[str, Any]]] = {
+    "cca": {"preprocess": {"smooth_fwhm": 0.0}},
+    "subtraction": {"model": _PLAIN | {"hrf": "boxcar"}},
+    "ttest": {"model": _PLAIN | {"hrf": "boxcar"}},
+    "serial_t": {"model": _PLAIN | {"hrf": "fir"}},
+    "anova": {"model": _PLAIN},
+}
+
+
+class Settings(Section):
+    input: InputSettings = InputSettings()
+    preprocess: PreprocessSettings = PreprocessSettings()
+    model: ModelSettings = ModelSettings()
+    contrasts: dict[Name, str] = Field(default_factory=dict)
+    inference: InferenceSettings = InferenceSettings()
+    stream: StreamSettings = StreamSettings()
+    output: OutputSettings = OutputSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_the_method(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        sections = {str(name).casefold(): section for name, section in given.items()}
+        method = str(_explicit(sections.get("model")).get("method")).strip().casefold()
+        for name, defaults in _METHOD_DEFAULTS.get(method, {}).items():
+            if isinstance(sections.get(name, {}), dict | Section):
+                sections[name] = defaults | _explicit(sections.get(name))
+        return sections
+
+    @model_validator(mode="after")
+    def _censoring_has_motion(self) -> Self:
+        if self.model.censor_fd_mm is not None and not self.preprocess.motion:
+            raise ValueError("model.censor_fd_mm needs preprocess.motion = true")
+        return self
+
+
+def _explicit(section: Any) -> dict[str, Any]:
+    if isinstance(section, Section):
+        return section.model_dump(exclude_unset=True)
+    return {str(k).casefold(): v for k, v in section.items()} if isinstance(section, dict) else {}

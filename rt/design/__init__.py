@@ -1,0 +1,1 @@
+"""What the model expects: events, responses, drift, confounds and contrasts."""

@@ -1,0 +1,16 @@
+"""Errors whose message is written for the user: it names the cause and, if there is one, the fix."""
+
+
+class RtfmriError(Exception):
+    """Something outside the program stopped the work. Commands exit with status 1."""
+
+
+class SettingsError(RtfmriError):
+    """A setting, or a file that a setting names, is wrong. Commands exit with status 2."""
+
+
+def describe(error: BaseException) -> str:
+    """The cause on one line. Paths are left out, since a folder may be named after a patient."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return " ".join(str(error).split())[:300] or type(error).__name__

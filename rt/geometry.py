@@ -1,0 +1,86 @@
+"""Voxel grids and rigid movements in RAS+ world space."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import ndimage
+
+from rt.arrays import Array, Floats, Shape
+
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: Shape
+    affine: Floats
+
+    @property
+    def voxel_mm(self) -> Floats:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def centre_mm(self) -> Floats:
+        return self.to_world((np.array(self.shape) - 1) / 2)
+
+    def to_world(self, voxels: Array) -> Floats:
+        """(..., 3) voxel indices to mm."""
+        return voxels @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def distance_mm(self, affine: Floats) -> float:
+        """How far the corners of the field of view lie from where `affine` puts them."""
+        corners = np.array(list(itertools.product(*((0, n) for n in self.shape), (1,))))
+        return float(np.linalg.norm(corners @ (affine - self.affine).T, axis=1).max())
+
+    def resample(self, voxels: Array, affine: Floats, order: int = 1) -> Floats:
+        """Another image on this grid, matched through world space; zero outside it."""
+        to_source = np.linalg.solve(affine, self.affine)
+        # Rounding would otherwise blur a mask that lies on the same grid, or a flipped one.
+        whole = np.round(to_source)
+        if np.abs(to_source - whole).max() < 1e-4:
+            to_source = whole
+        return ndimage.affine_transform(
+            np.asarray(voxels, np.float64),
+            to_source,
+            output_shape=self.shape,
+            order=order,
+            mode="grid-constant",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """Head movement from the reference: a point p goes to Rx Ry Rz (p - c) + c + t."""
+
+    translation_mm: Floats = field(default_factory=lambda: np.zeros(3))
+    rotation_rad: Floats = field(default_factory=lambda: np.zeros(3))
+
+    @property
+    def parameters(self) -> Floats:
+        """In the order of MOTION_COLUMNS."""
+        return np.concatenate([self.translation_mm, self.rotation_rad])
+
+    def matrix(self, centre_mm: Floats) -> Floats:
+        cx, cy, cz = map(math.cos, self.rotation_rad)
+        sx, sy, sz = map(math.sin, self.rotation_rad)
+        matrix = np.eye(4)
+        matrix[:3, :3] = [
+            [cy * cz, -cy * sz, sy],
+            [cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy],
+            [sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy],
+        ]
+        matrix[:3, 3] = centre_mm + self.translation_mm - matrix[:3, :3] @ centre_mm
+        return matrix
+
+    @classmethod
+    def from_matrix(cls, matrix: Floats, centre_mm: Floats) -> "Pose":
+        rotation = matrix[:3, :3]
+        angles = [
+            math.atan2(-rotation[1, 2], rotation[2, 2]),
+            math.asin(min(1.0, max(-1.0, rotation[0, 2]))),
+            math.atan2(-rotation[0, 1], rotation[0, 0]),
+        ]
+        return cls(matrix[:3, 3] + rotation @ centre_mm - centre_mm, np.array(angles))

@@ -1,0 +1,19 @@
+"""Sizes past which input is refused before anything is allocated for it."""
+
+MEBIBYTE = 2**20
+
+MAX_TEXT_BYTES = 16 * MEBIBYTE
+MAX_FILE_BYTES = 2048 * MEBIBYTE  # formats that are read whole; 4D NIfTI is read by the volume
+MAX_PAR_BYTES = 64 * MEBIBYTE
+MAX_PUSHED_BYTES = 256 * MEBIBYTE
+MAX_HELD_BYTES = 2048 * MEBIBYTE  # volumes waiting for their turn, or for the disk
+MAX_AXIS_VOXELS = 1024
+MAX_VOLUME_VOXELS = 2**25
+MAX_VOLUMES = 32_767  # the most that a NIfTI-1 file can hold
+MAX_EVENTS = 50_000
+MAX_CONDITIONS = 64
+MAX_REGRESSORS = 400  # task and confound columns; drift columns come on top
+MAX_NAME_CHARACTERS = 100
+MAX_REQUEST_BYTES = 64 * 1024
+MIN_TR_S = 0.02
+MAX_TR_S = 60.0

@@ -1,0 +1,1 @@
+"""Incremental models: fixed-size state, and at every volume the answer of a batch fit."""

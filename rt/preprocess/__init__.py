@@ -1,0 +1,1 @@
+"""From a raw volume to the values that enter the model."""

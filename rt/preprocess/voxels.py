@@ -1,0 +1,56 @@
+"""The analysed voxels as a flat vector."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from rt.arrays import Array, Booleans
+
+
+class VoxelOrder:
+    """Lists the mask's voxels so that slices acquired together are adjacent.
+
+    Each such group has a design of its own. Group g is `bounds[g]:bounds[g + 1]` of the vector and
+    was acquired `group_times_s[g]` after the start of the volume.
+    """
+
+    def __init__(self, mask: Booleans, slice_times_s: Sequence[float] | None = None) -> None:
+        self.mask = mask
+        offsets = np.flatnonzero(mask.ravel(order="F"))
+        slices = offsets // (mask.shape[0] * mask.shape[1])
+        times_s = np.zeros(mask.shape[2]) if slice_times_s is None else np.array(slice_times_s)
+        self.group_times_s, groups = np.unique(times_s[slices], return_inverse=True)
+        self._offsets = offsets[np.argsort(groups, kind="stable")]
+        self.bounds = np.concatenate([[0], np.cumsum(np.bincount(groups))])
+        self.coordinates = np.array(np.unravel_index(self._offsets, mask.shape, order="F"))
+        self.size = len(offsets)
+
+    def gather(self, voxels: Array) -> Array:
+        return voxels.ravel(order="F").take(self._offsets)
+
+    def scatter(self, values: Array) -> Array:
+        """A volume that is zero outside the mask."""
+        flat = np.zeros(self.mask.size, values.dtype)
+        flat[self._offsets] = values
+        return flat.reshape(self.mask.shape, order="F")
+
+    def scatter_for_sending(self, values: Array) -> Array:
+        """As `scatter`, in C order and single precision."""
+        flat = np.zeros(self.mask.size, np.float32)
+        flat[self._c_offsets] = values
+        return flat.reshape(self.mask.shape)
+
+    @cached_property
+    def _c_offsets(self) -> Array:
+        return np.asarray(np.ravel_multi_index(tuple(self.coordinates), self.mask.shape))
+
+    def position(self, voxel: tuple[int, int, int]) -> int | None:
+        """Where a voxel lies in the vector; None outside the mask."""
+        return int(self._positions[voxel]) if self.mask[voxel] else None
+
+    @cached_property
+    def _positions(self) -> Array:
+        positions = np.zeros(self.mask.shape, np.int32)
+        positions[tuple(self.coordinates)] = np.arange(self.size)
+        return positions

@@ -1,0 +1,31 @@
+"""How much each volume differs from the one before (Power et al., 2012)."""
+
+import numpy as np
+
+from rt.arrays import Floats32
+from rt.geometry import Pose
+
+
+class FramewiseDisplacement:
+    """Summed absolute movement, in mm."""
+
+    def __init__(self, head_radius_mm: float = 50.0) -> None:
+        self._mm_per_unit = np.repeat([1.0, head_radius_mm], 3)
+        self._previous: Pose | None = None
+
+    def update(self, pose: Pose) -> float:
+        previous, self._previous = self._previous or pose, pose
+        return float(np.abs(pose.parameters - previous.parameters) @ self._mm_per_unit)
+
+
+class Dvars:
+    """Root mean square change of the masked voxels, in the image's units."""
+
+    def __init__(self) -> None:
+        self._previous: Floats32 | None = None
+
+    def update(self, values: Floats32) -> float:
+        previous, self._previous = self._previous, values
+        if previous is None:
+            return 0.0
+        return float(np.sqrt(np.square(values - previous).mean(dtype=np.float64)))

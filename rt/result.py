@@ -1,0 +1,51 @@
+"""What the pipeline says about one volume."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from rt.alarm import Alarm
+from rt.arrays import Floats32
+from rt.geometry import MOTION_COLUMNS, Pose
+from rt.preprocess.voxels import VoxelOrder
+
+Status = Literal["ok", "discarded", "censored", "missing"]
+Row = dict[str, int | float | str | None]
+VOLUME_COLUMNS = (
+    "index",
+    "status",
+    *MOTION_COLUMNS,
+    "framewise_displacement",
+    "dvars",
+    "global_signal",
+    "latency_ms",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Measures are None where they do not apply, as for a discarded or missing volume.
+
+    design: the volume's design row, sampled at its start; NaN for what could not be measured.
+    """
+
+    index: int
+    status: Status
+    pose: Pose | None = None
+    framewise_displacement: float | None = None
+    dvars: float | None = None
+    global_signal: float | None = None
+    design: dict[str, float] = field(default_factory=dict)
+    feedback: dict[str, float | None] = field(default_factory=dict)
+    alarms: tuple[Alarm, ...] = ()
+    masked: tuple[VoxelOrder, Floats32] | None = field(default=None, repr=False)
+
+    @property
+    def preprocessed(self) -> Floats32 | None:
+        """The (x, y, slice) volume as it entered the model, zero off the mask."""
+        return self.masked[0].scatter(self.masked[1]) if self.masked else None
+
+    def row(self, latency_ms: float | None = None) -> Row:
+        """The volume's row of volumes.tsv."""
+        motion = self.pose.parameters.tolist() if self.pose else [None] * 6
+        measures = (self.framewise_displacement, self.dvars, self.global_signal, latency_ms)
+        return dict(zip(VOLUME_COLUMNS, (self.index, self.status, *motion, *measures), strict=True))

@@ -1,0 +1,76 @@
+"""The settings together with every file that they name, read and checked before the scan."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rt.config import Settings
+from rt.design.events import Event, planned_events
+from rt.design.matrix import Design
+from rt.design.signals import Supplied, read_supplied
+from rt.errors import SettingsError
+from rt.limits import MAX_CONDITIONS
+from rt.regions import Region, read_region
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`late_events` were reported during an earlier run, and enter at the same volume again."""
+
+    settings: Settings
+    events: list[Event]
+    late_events: list[Event]
+    conditions: list[str]
+    mask: Region | None
+    signal_regions: dict[str, Region]
+    regressors: Supplied | None
+    waveform: Supplied | None
+
+    @property
+    def supplied(self) -> list[Supplied]:
+        return [table for table in (self.regressors, self.waveform) if table]
+
+
+def load_study(settings: Settings) -> Study:
+    model = settings.model
+    everything = planned_events(model)
+    events = [event for event in everything if event.known_from is None]
+    named = {event.condition.casefold(): event.condition for event in events}
+    declared = {name.casefold(): name for name in model.conditions}
+    conditions = sorted((declared | named).values())
+    if len(conditions) > MAX_CONDITIONS:
+        raise SettingsError(
+            f"The events name {len(conditions)} conditions; the limit is {MAX_CONDITIONS}."
+        )
+    paths = model.confound_masks | ({"seed": model.seed} if model.seed else {})
+    mask = settings.preprocess.mask
+    study = Study(
+        settings,
+        events,
+        [event for event in everything if event.known_from is not None],
+        conditions,
+        read_region(mask) if isinstance(mask, Path) else None,
+        {name: read_region(path) for name, path in paths.items()},
+        read_supplied(model.regressors) if model.regressors else None,
+        _read_waveform(model.waveform) if model.waveform else None,
+    )
+    _check_design(study)
+    return study
+
+
+def _read_waveform(path: Path) -> Supplied:
+    table = read_supplied(path)
+    if len(table.names) != 1:
+        raise SettingsError(f"{path.name} must have one column, not {len(table.names)}.")
+    return replace(table, names=["waveform"])
+
+
+def _check_design(study: Study) -> None:
+    settings = study.settings
+    for table in study.supplied:
+        if len(table.values) < (settings.input.volumes or 0):
+            raise SettingsError(
+                f"{table.file_name} has {len(table.values)} rows for {settings.input.volumes} "
+                "volumes. It needs a row for each, discarded ones included."
+            )
+    # FIR and cycle columns are counted in TRs, so a contrast that names one needs input.tr.
+    Design(study, settings.input.tr or 2.0)

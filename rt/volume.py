@@ -1,0 +1,70 @@
+"""The one input type of the pipeline."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rt.arrays import Floats, Floats32, Shape
+
+
+@dataclass(frozen=True)
+class Series:
+    """Which acquisition a volume belongs to. Nothing here identifies a person."""
+
+    uid: str = ""
+    number: int | None = None
+    description: str = ""
+    format: str = ""
+    expected_volumes: int | None = None
+    is_oriented: bool = True  # false if the files do not say which side is left
+    first_number: int = 0  # volume 0's number, for files that are numbered by name
+
+    @property
+    def label(self) -> str:
+        """A name for the middle of a sentence."""
+        return "the series" if self.number is None else f"series {self.number}"
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """One EPI volume.
+
+    voxels: (x, y, slice), scaled as the header says. Kept as Fortran-ordered float32.
+    affine: voxel indices to RAS+ mm.
+    index: 0 for the first volume that the scanner exports.
+    slice_times_s: when each slice was acquired, from the start of the volume.
+    """
+
+    voxels: Floats32
+    affine: Floats
+    index: int
+    tr_s: float | None = None
+    slice_times_s: tuple[float, ...] | None = None
+    series: Series = field(default_factory=Series)
+
+    def __post_init__(self) -> None:
+        voxels = np.require(self.voxels, np.float32, ["F", "W", "A", "E"])
+        affine = np.array(self.affine, dtype=np.float64)
+        if voxels.ndim != 3 or voxels.size == 0:
+            raise ValueError(f"voxels must have three axes, not shape {voxels.shape}")
+        if not is_usable_affine(affine):
+            raise ValueError(f"affine must be an invertible 4x4 matrix, not {affine.tolist()}")
+        if self.index < 0:
+            raise ValueError(f"index must be 0 or more, not {self.index}")
+        object.__setattr__(self, "voxels", voxels)
+        object.__setattr__(self, "affine", affine)
+
+    @property
+    def shape(self) -> Shape:
+        nx, ny, nz = self.voxels.shape
+        return nx, ny, nz
+
+
+def is_usable_affine(affine: Floats) -> bool:
+    """Whether the axes span space, with voxels between a micrometre and a metre."""
+    if affine.shape != (4, 4) or not (np.abs(affine) < 1e6).all():
+        return False
+    sizes_mm = np.sqrt((affine[:3, :3] ** 2).sum(axis=0))
+    if sizes_mm.min() < 1e-3 or sizes_mm.max() > 1e3:
+        return False
+    return bool(abs(np.linalg.det(affine[:3, :3])) > 0.1 * sizes_mm.prod())
