@@ -1,0 +1,77 @@
+"""Siemens' private headers: CSA (VB to VE), the protocol text, and ICE_Dims."""
+
+import re
+import struct
+
+from pydicom import Dataset
+
+from rt.formats.dicom import tags
+
+_CSA_FIELD = struct.Struct("<64s i 4s i i i")
+_CSA_ITEM = struct.Struct("<4i")
+_MOST_ITEMS = 2048
+
+
+class Csa:
+    """Looks fields up by name, which is many times faster than walking all of them."""
+
+    def __init__(self, header: Dataset, element: int) -> None:
+        self.raw = b""
+        for block in range(0x10, 0x14):
+            if tags.text(header, 0x00290000 + block) == "SIEMENS CSA HEADER":
+                found = tags.value(header, 0x00290000 + (block << 8) + element)
+                self.raw = found if isinstance(found, bytes) else b""
+                break
+
+    def words(self, name: str) -> list[str]:
+        if not self.raw.startswith(b"SV10"):
+            return []
+        at = 0
+        while (at := self.raw.find(name.encode() + b"\0", at + 1)) > 0:
+            *_, n_items, check = _CSA_FIELD.unpack_from(self.raw, at)
+            # Names are padded with leftovers of other names, so a match may not be a field.
+            if at % 4 == 0 and check in (77, 205) and 0 <= n_items <= _MOST_ITEMS:
+                return self._items(at + _CSA_FIELD.size, n_items)
+        return []
+
+    def numbers(self, name: str) -> list[float]:
+        return [float(word) for word in self.words(name)]
+
+    def _items(self, at: int, n_items: int) -> list[str]:
+        items = []
+        for _ in range(n_items):
+            length = _CSA_ITEM.unpack_from(self.raw, at)[1]
+            at += _CSA_ITEM.size
+            if not 0 <= length <= len(self.raw) - at:
+                raise ValueError("a CSA item runs past its header")
+            if word := self.raw[at : at + length].split(b"\0")[0].strip():
+                items.append(word.decode("latin-1"))
+            at += length + -length % 4
+        return items
+
+
+class Protocol:
+    """The `name = value` lines of the sequence's protocol, from which zeros are left out."""
+
+    def __init__(self, header: Dataset, private: Dataset | None = None) -> None:
+        found = tags.value(private or header, 0x00211019)
+        raw = found if isinstance(found, bytes) else Csa(header, 0x20).raw
+        self._text = raw[raw.find(b"### ASCCONV BEGIN") :] if b"### ASCCONV BEGIN" in raw else b""
+
+    def __bool__(self) -> bool:
+        return bool(self._text)
+
+    def integer(self, name: str) -> int | None:
+        match = re.search(rf"\n{re.escape(name)}\s*=\s*(0x[0-9a-f]+|\d+)".encode(), self._text)
+        return int(match[1], 16 if b"x" in match[1] else 10) if match else None
+
+    @property
+    def n_volumes(self) -> int | None:
+        repetitions = self.integer("lRepetitions")
+        return repetitions + 1 if repetitions else None
+
+
+def ice_echo(ice_dims: str) -> int | None:
+    """The second field counts echoes, even where the public tag does not."""
+    fields = ice_dims.split("_")
+    return int(fields[1]) if len(fields) > 4 and fields[1].isdecimal() else None

@@ -1,0 +1,34 @@
+"""Order and identity from a file's name and folder, for formats whose headers have none."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+# SPM's converter writes <series>-<acquisition>-<instance>-<echo>, of which two count up.
+_SPM = re.compile(r"(.*-\d{4}-)(\d{5})-\d{6}(-\d+\..*)")
+_COUNTER = re.compile(r"(vol(ume)?|dyn(amic)?|dump|img|image)[-_ ]?$", re.IGNORECASE)
+_LABEL = re.compile(r"(^|[^a-z])(sub|ses|run|echo|e|series|task)[-_]?$", re.IGNORECASE)
+
+
+def split_number(name: str) -> tuple[str, int | None]:
+    """The name with "#" for the number, which all of a run's files share, and the number."""
+    if spm := _SPM.fullmatch(name):
+        return f"{spm[1]}#{spm[3]}", int(spm[2])
+
+    def likelihood(digits: re.Match[str]) -> tuple[bool, bool, bool, int]:
+        before = name[: digits.start()]
+        is_counter, is_label = bool(_COUNTER.search(before)), bool(_LABEL.search(before))
+        return is_counter, not is_label, len(digits[0]) >= 3, digits.start()
+
+    # The 1 of "T1w" is part of a word, not a count.
+    candidates = re.finditer(r"(?<![0-9])(?<!\bT)(?<!_T)[0-9]+(?![0-9A-Za-z])", name)
+    best = max(candidates, key=likelihood, default=None)
+    if best is None:
+        return name, None
+    return f"{name[: best.start()]}#{name[best.end() :]}", int(best[0])
+
+
+def folder_uid(path: Path, label: str) -> str:
+    """An identity for files that have none but their folder, which must not be given away."""
+    return hashlib.sha256(os.fsencode(f"{path.absolute().parent}/{label}")).hexdigest()[:16]

@@ -1,0 +1,99 @@
+"""Which files of a folder may be images, and the order in which they were acquired."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rt.alarm import Alarm
+from rt.config import InputSettings
+from rt.errors import describe
+from rt.formats import BadFile, IncompleteFile, NotAnImage, Part, companions, read_parts
+from rt.privacy import safe_name
+from rt.volume import Series
+
+Signature = tuple[int, ...]
+TRUTH_FOLDER = "truth"  # where the simulator leaves its ground truth
+_SIDECARS = (".json", ".tsv", ".toml", ".bval", ".bvec")
+_TEMPORARY = re.compile(r"^[.~]|(~|\.(tmp|temp|part|partial|filepart|crdownload))$", re.IGNORECASE)
+
+
+def is_candidate(name: str) -> bool:
+    return not name.lower().endswith(_SIDECARS)
+
+
+def is_searched(folder: str) -> bool:
+    """Results and ground truth may lie among the scanner's files."""
+    return Path(folder).name != TRUTH_FOLDER and not Path(folder, "run.json").exists()
+
+
+def check_name(path: Path) -> None:
+    if _TEMPORARY.search(path.name):
+        raise NotAnImage("has a temporary or hidden name")
+
+
+def signature(*paths: Path) -> Signature:
+    """Changes when any of the files does."""
+    stats = [path.stat() for path in paths if path.exists()]
+    return tuple(value for stat in stats for value in (stat.st_size, stat.st_mtime_ns))
+
+
+def walk(root: Path) -> Iterator[Path]:
+    """Each image once, by its header file."""
+    for folder, subfolders, names in os.walk(root):
+        subfolders[:] = sorted(name for name in subfolders if is_searched(f"{folder}/{name}"))
+        paths = (companions(Path(folder, name))[0] for name in sorted(names) if is_candidate(name))
+        yield from dict.fromkeys(paths)
+
+
+def file_alarm(path: Path, problem: BadFile | OSError) -> Alarm:
+    name = safe_name(path)
+    if isinstance(problem, OSError):
+        return Alarm("file_unreadable", f"{name} cannot be read: {describe(problem)}.", "error")
+    if isinstance(problem, NotAnImage):
+        return Alarm("file_skipped", f"{name} {problem}, and is skipped.", "info")
+    if isinstance(problem, IncompleteFile):
+        return Alarm("file_incomplete", f"{name} {problem}.")
+    return Alarm("bad_file", f"{name} {problem}.", "error")
+
+
+def first_part(path: Path, settings: InputSettings) -> Part:
+    check_name(path)
+    for part in read_parts(path, settings):
+        return part
+    raise NotAnImage("holds no image")
+
+
+@dataclass(frozen=True)
+class IndexedFile:
+    """`first` is the file's first part, without its pixels."""
+
+    path: Path
+    first: Part
+
+    @classmethod
+    def of(cls, path: Path, part: Part) -> "IndexedFile":
+        return cls(path, replace(part, voxels=part.voxels[:1, :1].copy()))
+
+    @property
+    def series(self) -> Series:
+        return self.first.series
+
+
+def index_files(
+    paths: Iterable[Path], settings: InputSettings
+) -> tuple[list[list[IndexedFile]], list[Alarm]]:
+    """The files of each series in the order acquired, and what could not be read."""
+    by_series: dict[str, list[IndexedFile]] = {}
+    alarms = []
+    for path in paths:
+        try:
+            part = first_part(path, settings)
+        except (BadFile, OSError) as problem:
+            alarms.append(file_alarm(path, problem))
+        else:
+            by_series.setdefault(part.series.uid, []).append(IndexedFile.of(path, part))
+    groups = [sorted(files, key=lambda file: file.first.number) for files in by_series.values()]
+    groups.sort(key=lambda files: (files[0].first.started, files[0].series.number or 0))
+    return groups, alarms

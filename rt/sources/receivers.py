@@ -1,0 +1,77 @@
+"""Images that the scanner pushes. Each is saved as a file, and only then acknowledged.
+
+From there on it is read like a file in a watched folder, so order, repeats and recovery after a
+crash are handled in one place.
+"""
+
+import contextlib
+import itertools
+import os
+import time
+from pathlib import Path
+
+from rt.alarm import Alarm
+from rt.config import InputSettings
+from rt.errors import RtfmriError, describe
+from rt.sources.live import LiveSource
+
+
+class Spool:
+    def __init__(self, folder: Path, source: LiveSource) -> None:
+        self._folder = folder
+        self._source = source
+        self._counter = itertools.count()
+        self._refused_at_s: dict[str, float] = {}
+
+    def save(self, content: bytes, suffix: str) -> bool:
+        path = self._folder / f"{time.time_ns()}-{next(self._counter)}{suffix}"
+        temporary = path.with_name(f".{path.name}")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with temporary.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+            self.refuse(f"A pushed image cannot be saved: {describe(error)}.")
+            return False
+        self._source.notify(path)
+        return True
+
+    def refuse(self, message: str) -> None:
+        """A sender that keeps failing in one way raises an alarm a second at most."""
+        now_s = time.monotonic()
+        recent = {m: at_s for m, at_s in self._refused_at_s.copy().items() if now_s - at_s < 1}
+        if message not in recent and len(recent) < 20:
+            self._refused_at_s = recent | {message: now_s}
+            self._source.alarm(Alarm("push_refused", message, "error"))
+
+
+def open_receivers(
+    settings: InputSettings, folder: Path, source: LiveSource, resources: contextlib.ExitStack
+) -> dict[str, str]:
+    """Returns the address that each receiver listens on."""
+    from rt.sources.dicom_receiver import DicomReceiver
+    from rt.sources.vsend_receiver import VsendReceiver
+
+    source.earlier.extend(sorted(map(str, folder.glob("[!.]*")), reverse=True))
+    spool, listening = Spool(folder, source), {}
+    for name, address, kind in (
+        ("dicom", settings.dicom, DicomReceiver),
+        ("vsend", settings.vsend, VsendReceiver),
+    ):
+        if address:
+            host, port = address.removeprefix("tcp://").replace(":*", ":0").rsplit(":", 1)
+            try:
+                receiver = kind(host.replace("*", "0.0.0.0"), int(port), spool)
+            except OSError as error:
+                cause = describe(error).lower()
+                raise RtfmriError(
+                    f"Cannot listen on {address}: {cause}. Change input.{name}."
+                ) from error
+            resources.callback(receiver.close)
+            listening[name] = f"{name}://{host}:{receiver.port}"
+    return listening
