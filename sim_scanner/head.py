@@ -1,0 +1,72 @@
+"""A head on a 1 mm grid, and what a scanner's voxels see of it.
+
+The anatomy is the ICBM 152 template (2009a) that nilearn ships.
+"""
+
+import functools
+
+import numpy as np
+from scipy import ndimage
+
+from rt.arrays import Floats, Floats32
+from rt.geometry import Grid
+from rt.kernels import kernel
+
+BRAIN_LEVEL = 750.0
+# Intensities as in a T2*-weighted EPI.
+_GREY, _WHITE, _FLUID = 850.0, 620.0, 1100.0
+
+
+@functools.cache
+def _anatomy() -> tuple[Floats32, Floats]:
+    from nilearn import datasets  # slow to import
+
+    loaders = (
+        datasets.load_mni152_gm_template,
+        datasets.load_mni152_wm_template,
+        datasets.load_mni152_template,
+    )
+    images = [load(resolution=1) for load in loaders]
+    grey, white, t1 = (image.get_fdata(dtype=np.float32) for image in images)
+    inside = ndimage.uniform_filter((t1 > 0.1).astype(np.float32), 3)
+    fluid = np.clip(inside - grey - white, 0, None)
+    return np.asfortranarray(_GREY * grey + _WHITE * white + _FLUID * fluid), images[0].affine
+
+
+def image_of_head(grid: Grid, movement: Floats) -> Floats32:
+    """Each voxel is the mean of the moved head over points a millimetre apart inside it."""
+    anatomy, affine = _anatomy()
+    voxels = np.empty(grid.shape, np.float32, order="F")
+    counts = np.maximum(np.round(grid.voxel_mm), 1).astype(np.int64)
+    _average(anatomy.T, np.linalg.inv(movement @ affine) @ grid.affine, counts, voxels.T)
+    return voxels
+
+
+@kernel("void(f4[:, :, ::1], f8[:, ::1], i8[::1], f4[:, :, ::1])")
+def _average(head: Floats32, to_head: Floats, counts: Floats, out: Floats32) -> None:
+    cx, cy, cz = counts[0], counts[1], counts[2]
+    m = to_head
+    out[:] = 0
+    for fine_k in range(out.shape[0] * cz):
+        k = (fine_k + 0.5) / cz - 0.5
+        for fine_j in range(out.shape[1] * cy):
+            j = (fine_j + 0.5) / cy - 0.5
+            row = out[fine_k // cz, fine_j // cy]
+            for voxel in range(len(row)):
+                total = 0.0
+                for step in range(cx):
+                    i = voxel + (step + 0.5) / cx - 0.5
+                    x = m[0, 0] * i + m[0, 1] * j + m[0, 2] * k + m[0, 3]
+                    y = m[1, 0] * i + m[1, 1] * j + m[1, 2] * k + m[1, 3]
+                    z = m[2, 0] * i + m[2, 1] * j + m[2, 2] * k + m[2, 3]
+                    if not (0 <= x < head.shape[2] - 1 and 0 <= y < head.shape[1] - 1):
+                        continue
+                    if not 0 <= z < head.shape[0] - 1:
+                        continue
+                    a, b, c = int(x), int(y), int(z)
+                    for dc in range(2):
+                        for db in range(2):
+                            weight = abs(1 - dc - (z - c)) * abs(1 - db - (y - b))
+                            left, right = head[c + dc, b + db, a], head[c + dc, b + db, a + 1]
+                            total += weight * (left + (x - a) * (right - left))
+                row[voxel] += total / (cx * cy * cz)

@@ -1,0 +1,165 @@
+"""A simulated run whose activation, motion, drift and noise are known."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.transform import Rotation
+
+from rt.arrays import Floats, Shape
+from rt.design.events import Event
+from rt.geometry import MOTION_COLUMNS, Grid
+from rt.record.files import replace_file, table_lines, write_image
+from rt.volume import Series, Volume
+
+# Centres in MNI mm. The hand area is on one side only, so that a mirrored map cannot pass.
+_CENTRES_MM = {
+    "visual": [(-12.0, -88.0, 2.0), (12.0, -88.0, 2.0)],
+    "left_hand": [(38.0, -22.0, 54.0)],
+}
+_RADIUS_MM, _RIM_MM = 11.0, 3.0
+_FIRST_ONSET_S, _BLOCK_S, _REST_S = 12.0, 16.0, 12.0
+_FIELD_CENTRE_MM = np.array([0.0, -18.0, 16.0])
+_TILT_DEGREES = 8.0
+_STEP_S = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Phantom:
+    """A head that looks at a screen and moves its left hand, in alternating blocks.
+
+    motion_mm, motion_degrees: the largest of any one parameter, in a random walk with three jumps.
+    motion: a (volume, 6) array in mm and radians, to use instead.
+    """
+
+    n_volumes: int = 120
+    shape: Shape = (64, 64, 36)
+    voxel_mm: float = 3.0
+    tr_s: float = 2.0
+    activation_percent: float = 3.0
+    motion_mm: float = 0.6
+    motion_degrees: float = 0.6
+    motion: Floats | None = None
+    drift_percent: float = 1.5
+    tsnr: float = 60.0
+    autocorrelation: float = 0.3
+    seed: int = 0
+
+    @cached_property
+    def grid(self) -> Grid:
+        affine = np.eye(4)
+        tilt = Rotation.from_euler("x", _TILT_DEGREES, degrees=True).as_matrix()
+        affine[:3, :3] = tilt * (self.voxel_mm * np.array([-1, -1, 1]))
+        affine[:3, 3] = _FIELD_CENTRE_MM - affine[:3, :3] @ (np.array(self.shape) - 1) / 2
+        return Grid(self.shape, affine)
+
+    @cached_property
+    def slice_times_s(self) -> tuple[float, ...]:
+        """Interleaved."""
+        n_slices = self.shape[2]
+        turns = np.argsort([*range(0, n_slices, 2), *range(1, n_slices, 2)])
+        return tuple(np.round(turns * self.tr_s / n_slices, 4).tolist())
+
+    @cached_property
+    def events(self) -> list[Event]:
+        end_s = max(self.n_volumes * self.tr_s - _BLOCK_S, _FIRST_ONSET_S + 2 * _BLOCK_S)
+        onsets_s = np.arange(_FIRST_ONSET_S, end_s, _BLOCK_S + _REST_S).tolist()
+        names = list(_CENTRES_MM)
+        return [Event(at_s, _BLOCK_S, names[k % 2]) for k, at_s in enumerate(onsets_s)]
+
+    @cached_property
+    def true_motion(self) -> Floats:
+        """(volume, 6) from the first volume, in the convention of volumes.tsv."""
+        if self.motion is not None:
+            return self.motion
+        random = np.random.default_rng([self.seed, 1])
+        steps = random.normal(size=(self.n_volumes, 6))
+        steps[random.integers(self.n_volumes, size=3)] *= 6
+        walk = np.cumsum(steps, axis=0) - steps[0]
+        for part, largest in (
+            (slice(3), self.motion_mm),
+            (slice(3, 6), np.radians(self.motion_degrees)),
+        ):
+            walk[:, part] *= largest / max(np.abs(walk[:, part]).max(), 1e-12)
+        return walk
+
+    def true_activation(self, condition: str, movement: Floats | None = None) -> Floats:
+        """The percent change of each voxel in a long block."""
+        to_head = np.linalg.solve(np.eye(4) if movement is None else movement, self.grid.affine)
+        weights = np.zeros(self.shape, order="F")
+        reach = (_RADIUS_MM + _RIM_MM) / self.voxel_mm + 1
+        for centre_mm in _CENTRES_MM[condition]:
+            centre = np.linalg.solve(to_head, [*centre_mm, 1])[:3]
+            ends = np.clip([centre - reach, centre + reach + 1], 0, self.shape).astype(int)
+            box = tuple(slice(*pair) for pair in ends.T)
+            squares = sum((axis - at) ** 2 for axis, at in zip(np.ogrid[box], centre, strict=True))
+            depth_mm = _RADIUS_MM - self.voxel_mm * np.sqrt(squares)
+            weights[box] = np.maximum(weights[box], np.clip(depth_mm / _RIM_MM + 0.5, 0, 1))
+        return self.activation_percent * weights
+
+    def volumes(self) -> Iterator[Volume]:
+        """Whole numbers, as a scanner stores them."""
+        from sim_scanner.head import BRAIN_LEVEL, image_of_head  # compiles a kernel
+
+        random = np.random.default_rng([self.seed, 2])
+        series = Series(description="phantom", format="phantom", expected_volumes=self.n_volumes)
+        times_s, responses = self._responses()
+        slope = np.linspace(0.5, 1.5, self.shape[1])[:, None]  # drift differs from front to back
+        rho, noise = self.autocorrelation, random.normal(size=self.shape[::-1]).T
+        for index, parameters in enumerate(self.true_motion[: self.n_volumes]):
+            movement = self._movement(parameters)
+            slice_s = index * self.tr_s + np.array(self.slice_times_s)
+            percent = sum(
+                self.true_activation(name, movement) * np.interp(slice_s, times_s, response)
+                for name, response in responses.items()
+            )
+            minutes = index * self.tr_s / 60
+            drift = self.drift_percent * slope * (np.tanh(minutes / 4) + 0.2 * np.sin(minutes))
+            noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=self.shape[::-1]).T
+            voxels = image_of_head(self.grid, movement) * (1 + (percent + drift) / 100)
+            voxels = np.round(np.abs(voxels + noise * (BRAIN_LEVEL / self.tsnr)))
+            yield Volume(voxels, self.grid.affine, index, self.tr_s, self.slice_times_s, series)
+
+    def write_events(self, path: Path) -> None:
+        rows = [(event.onset_s, event.duration_s, event.condition) for event in self.events]
+        replace_file(path, table_lines([("onset", "duration", "trial_type"), *rows]))
+
+    def write_truth(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.write_events(folder / "events.tsv")
+        replace_file(
+            folder / "motion.tsv", table_lines([MOTION_COLUMNS, *self.true_motion.tolist()])
+        )
+        for name in _CENTRES_MM:
+            path = folder / f"{name}_percent.nii.gz"
+            write_image(path, self.true_activation(name), self.grid.affine)
+        facts = {
+            name: getattr(self, name) for name in self.__dataclass_fields__ if name != "motion"
+        }
+        facts |= {"slice_times_s": self.slice_times_s, "centres_mm": _CENTRES_MM}
+        replace_file(folder / "truth.json", json.dumps(facts, indent=2).encode())
+
+    # The two below share no code with the engine, so that tests of it against them mean something.
+
+    def _movement(self, parameters: Floats) -> Floats:
+        movement = np.eye(4)
+        movement[:3, :3] = rotation = Rotation.from_euler("XYZ", parameters[3:]).as_matrix()
+        movement[:3, 3] = _FIELD_CENTRE_MM - rotation @ _FIELD_CENTRE_MM + parameters[:3]
+        return movement
+
+    def _responses(self) -> tuple[Floats, dict[str, Floats]]:
+        times_s = np.arange(0, (self.n_volumes + 1) * self.tr_s, _STEP_S)
+        lags_s = np.arange(0, 32, _STEP_S)
+        hrf = stats.gamma.pdf(lags_s, 6) - stats.gamma.pdf(lags_s, 16) / 6
+        blocks = {name: np.zeros_like(times_s) for name in _CENTRES_MM}
+        for event in self.events:
+            since_s = times_s - event.onset_s
+            blocks[event.condition][(since_s >= 0) & (since_s < event.duration_s)] = 1
+        return times_s, {
+            name: np.convolve(block, hrf / hrf.sum())[: len(times_s)]
+            for name, block in blocks.items()
+        }

@@ -1,0 +1,136 @@
+"""Plays volumes at the scanner's pace, or faster."""
+
+import itertools
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from rt.errors import RtfmriError, SettingsError, describe
+from rt.limits import MAX_TR_S, MIN_TR_S
+from rt.sources.files import TRUTH_FOLDER
+from rt.text import suggestion
+from sim_scanner.faults import Delivery, parse_fault, with_fault
+from sim_scanner.material import Take, phantom_take, stored_takes
+from sim_scanner.phantom import Phantom
+from sim_scanner.senders import DicomSender, FolderSender, Sender, VsendSender, parse_address
+from sim_scanner.writers import DICOM_FORMATS, WRITERS
+
+_OTHER_NAMES = {
+    "dicom": "mosaic",
+    "siemens": "mosaic",
+    "xa": "enhanced",
+    "xa-enhanced": "enhanced",
+    "philips-classic": "philips",
+    "par": "parrec",
+    "pair": "analyze",
+}
+_LONGEST_PAUSE_S = 0.3
+
+
+class Scanner:
+    """Plays a Phantom, a 4D image or a folder of scanner files.
+
+    to: a folder, "dicom://HOST:PORT" or "vsend://HOST:PORT".
+    format: by default mosaic for a phantom, NIfTI for a 4D image, and a folder's own.
+    faults: such as "slow", "loss" (halfway) or "loss@12".
+    tr_s: instead of the headers'.
+    """
+
+    def __init__(
+        self,
+        source: Phantom | str | Path,
+        to: str | Path,
+        *,
+        speed: float = 1.0,
+        format: str | None = None,
+        faults: Sequence[str] = (),
+        tr_s: float | None = None,
+    ) -> None:
+        if not speed > 0:
+            raise SettingsError(f"The speed must be above 0, not {speed:g}.")
+        if tr_s is not None and not MIN_TR_S <= tr_s <= MAX_TR_S:
+            raise SettingsError(f"The TR must be {MIN_TR_S:g} to {MAX_TR_S:g} s, not {tr_s:g}.")
+        self._speed = speed
+        self._address = parse_address(str(to))
+        self.folder = None if self._address else Path(to)
+        self._phantom = source if isinstance(source, Phantom) else None
+        format = self._settle_format(format, source)
+        if isinstance(source, Phantom):
+            self._takes = [phantom_take(source, format or "mosaic")]
+        else:
+            self._takes = stored_takes(Path(source), format, tr_s)
+        self.n_volumes = sum(take.n_volumes for take in self._takes)
+        self._longest = max(self._takes, key=lambda take: take.n_volumes)
+        self.faults = [parse_fault(text, self._longest.n_volumes) for text in faults]
+        self._stopping = threading.Event()
+
+    def play(self, on_volume: Callable[[int], object] | None = None) -> None:
+        """Returns when everything is sent, or `stop` is called."""
+        self._write_truth()
+        for take in self._takes:
+            deliveries = self._deliveries(take)
+            first = list(itertools.islice(deliveries, 1))  # the clock starts once one is ready
+            sender, started_s = self._sender(take, first), time.monotonic()
+            try:
+                for delivery in itertools.chain(first, deliveries):
+                    due_s = started_s + delivery.due_s / self._speed + delivery.delay_s
+                    if self._stopping.wait(max(due_s - time.monotonic(), 0)):
+                        return
+                    sender.send(delivery, min(take.tr_s / self._speed / 4, _LONGEST_PAUSE_S))
+                    if on_volume:
+                        on_volume(delivery.index)
+            finally:
+                sender.close()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _settle_format(self, name: str | None, source: object) -> str | None:
+        protocol = self._address[0] if self._address else None
+        if name is None:
+            is_image = (
+                protocol == "dicom" and isinstance(source, str | Path) and Path(source).is_file()
+            )
+            return "vsend" if protocol == "vsend" else "mosaic" if is_image else None
+        name = _OTHER_NAMES.get(name.lower(), name.lower())
+        if name not in WRITERS:
+            raise SettingsError(f'Unknown format "{name}". {suggestion(name, WRITERS)}')
+        if protocol and name not in (DICOM_FORMATS if protocol == "dicom" else ["vsend"]):
+            raise SettingsError(f"The {name} format cannot be sent to {protocol}://.")
+        return name
+
+    def _deliveries(self, take: Take) -> Iterator[Delivery]:
+        volumes = take.volumes(self._next_series_number())
+        deliveries: Iterator[Delivery] = (Delivery(i, f, i * take.tr_s) for i, f in volumes)
+        for fault in self.faults if take is self._longest else ():
+            deliveries = with_fault(deliveries, fault, take.tr_s)
+        return deliveries
+
+    def _next_series_number(self) -> int:
+        names = (path.name for path in self.folder.glob("*")) if self.folder else ()
+        matches = (
+            re.match(r"(?:001_|series|s|(?=\d{4}$))(\d{1,6})(?:_|$)", name) for name in names
+        )
+        return max((int(match[1]) for match in matches if match), default=0) + 1
+
+    def _sender(self, take: Take, first: list[Delivery]) -> Sender:
+        if self._address:
+            protocol, host, port = self._address
+            return DicomSender(host, port) if protocol == "dicom" else VsendSender(host, port)
+        assert self.folder
+        # Nothing is overwritten: files that are there already go to a subfolder this time.
+        folders = itertools.chain(
+            [self.folder], (self.folder / f"again-{n}" for n in itertools.count(2))
+        )
+        names = [file.name for delivery in first for file in delivery.files[-1:] if take.is_copied]
+        return FolderSender(next(f for f in folders if not any((f / n).exists() for n in names)))
+
+    def _write_truth(self) -> None:
+        if self._phantom and self.folder:
+            try:
+                self._phantom.write_truth(self.folder / TRUTH_FOLDER)
+                self._phantom.write_events(self.folder / "events.tsv")
+            except OSError as error:
+                raise RtfmriError(f"Cannot write to {self.folder}: {describe(error)}.") from error

@@ -1,0 +1,21 @@
+"""A volume as the files that each kind of scanner would export."""
+
+from collections.abc import Callable
+
+from rt.volume import Volume
+from sim_scanner.writers import nifti, parrec, siemens, slices, vsend
+from sim_scanner.writers.common import Export, File
+
+__all__ = ["DICOM_FORMATS", "WRITERS", "Export", "File"]
+
+WRITERS: dict[str, Callable[[Volume, Export], list[File]]] = {
+    "mosaic": siemens.mosaic_files,
+    "enhanced": siemens.enhanced_files,
+    "ge": slices.ge_files,
+    "philips": slices.philips_files,
+    "parrec": parrec.dump_files,
+    "nifti": nifti.single_files,
+    "analyze": nifti.paired_files,
+    "vsend": vsend.message_files,
+}
+DICOM_FORMATS = ("mosaic", "enhanced", "ge", "philips")
