@@ -1,0 +1,67 @@
+"""The commands as functions."""
+
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+from rt.config import Settings
+from rt.engine import Engine
+from rt.record.reader import RecordedRun
+from rt.result import Result, Row
+from rt.sinks import Run, Sink
+from rt.volume import Volume
+
+
+def run(
+    watch: str | Path | None,
+    out: str | Path,
+    settings: Settings | None = None,
+    *,
+    once: bool = False,
+    on_result: Callable[[Result], object] | None = None,
+    stop: threading.Event | None = None,
+) -> list[RecordedRun]:
+    """Analyse scanner files as they arrive, run after run, until Ctrl-C or `stop` is set.
+
+    `on_result` is called for each volume from the engine's loop, so it must be quick.
+    """
+    engine = Engine.live(watch, out, settings, once)
+    return [RecordedRun(folder) for folder in engine.run([_Caller(engine, on_result, stop)])]
+
+
+def replay(
+    source: str | Path,
+    out: str | Path,
+    settings: Settings | None = None,
+    *,
+    publish: bool = False,
+    on_result: Callable[[Result], object] | None = None,
+) -> list[RecordedRun]:
+    """Analyse a folder of scanner files, a 4D image or a run folder at full speed."""
+    engine = Engine.replay(source, out, settings, publish)
+    return [RecordedRun(folder) for folder in engine.run([_Caller(engine, on_result, None)])]
+
+
+def open_run(folder: str | Path) -> RecordedRun:
+    return RecordedRun(folder)
+
+
+class _Caller(Sink):
+    def __init__(
+        self,
+        engine: Engine,
+        on_result: Callable[[Result], object] | None,
+        stop: threading.Event | None,
+    ) -> None:
+        self._engine = engine
+        self._on_result = on_result
+        self._stop = stop
+
+    def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
+        if self._on_result and not run.is_catching_up:
+            self._on_result(result)
+
+    def idle(self) -> None:
+        if self._stop and self._stop.is_set():
+            self._stop = None
+            self._engine.stop()

@@ -1,0 +1,53 @@
+"""The `rtfmri` command. Each command imports what it needs only when it runs."""
+
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import typer
+
+from rt.cli.check import check
+from rt.cli.dashboard import dashboard
+from rt.cli.demo import demo
+from rt.cli.inspect import inspect
+from rt.cli.replay import replay
+from rt.cli.run import run
+from rt.cli.simulate import simulate
+from rt.errors import RtfmriError, SettingsError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, run, replay, check, inspect, simulate, dashboard):
+    app.command()(command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"rtfmri {metadata.version('rtfmri')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Analyse fMRI while the scanner is running. Research software, not a medical device."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="rtfmri")
+    except RtfmriError as error:
+        print(f"Error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, SettingsError) else 1)
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

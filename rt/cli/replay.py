@@ -1,0 +1,29 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.cli.options import Config, Events, Out, Overrides
+
+
+def replay(
+    source: Annotated[
+        Path, typer.Argument(help="A folder of scanner files, a 4D image or a run folder.")
+    ],
+    out: Out,
+    config: Config = None,
+    events: Events = None,
+    overrides: Overrides = None,
+    publish: Annotated[
+        bool, typer.Option("--publish", help="Open the stream and control ports.")
+    ] = False,
+) -> None:
+    """Analyse a stored scan with the same pipeline, at full speed."""
+    from rt.cli.console import run_in_terminal
+    from rt.config import load_settings
+    from rt.engine import Engine
+    from rt.record.reader import RecordedRun, is_run_folder
+
+    recorded = RecordedRun(source).settings if is_run_folder(source) and not config else None
+    settings = load_settings(config, events=events, overrides=overrides or (), base=recorded)
+    run_in_terminal(Engine.replay(source, out, settings, publish))

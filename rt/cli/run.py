@@ -1,0 +1,34 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.cli import processes
+from rt.cli.options import Config, Events, Headless, Out, Overrides
+
+
+def run(
+    out: Out,
+    watch: Annotated[
+        Path | None, typer.Option("--watch", metavar="DIR", help="The scanner's export folder.")
+    ] = None,
+    config: Config = None,
+    events: Events = None,
+    overrides: Overrides = None,
+    headless: Headless = False,
+    once: Annotated[bool, typer.Option("--once", help="Exit after the first run.")] = False,
+) -> None:
+    """Analyse volumes as the scanner sends them, run after run, until Ctrl-C."""
+    from rt.cli.console import run_in_terminal
+    from rt.config import load_settings
+    from rt.engine import Engine
+
+    settings = load_settings(config, events=events, overrides=overrides or ())
+    engine = Engine.live(watch, out, settings, once)
+    ports = ", ".join(f"{name} {address}" for name, address in engine.listening.items())
+    print(f"Starting ({ports}).", flush=True)
+    dashboard = processes.start_dashboard(engine.listening["publish"], headless)
+    try:
+        run_in_terminal(engine, "Ready. Waiting for the first volume; Ctrl-C saves and stops.")
+    finally:
+        processes.end(dashboard)

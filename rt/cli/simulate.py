@@ -1,0 +1,73 @@
+from typing import Annotated
+
+import typer
+
+from rt.cli.options import Speed
+from rt.errors import SettingsError
+from rt.limits import MAX_VOLUMES
+
+_FORMATS = "mosaic, enhanced, ge, philips, parrec, nifti or analyze"
+_FAULTS = "slow, presize, shuffle, loss, truncate, duplicate, reorder, burst, junk, stall or abort"
+
+
+def simulate(
+    source: Annotated[
+        str, typer.Argument(help='"phantom", a 4D image or a folder of scanner files.')
+    ],
+    to: Annotated[
+        str,
+        typer.Option(
+            "--to", metavar="DIR", help="A folder, dicom://HOST:PORT or vsend://HOST:PORT."
+        ),
+    ],
+    speed: Speed = 1.0,
+    format_name: Annotated[
+        str | None, typer.Option("--format", metavar="F", help=f"{_FORMATS}.")
+    ] = None,
+    faults: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--fault", metavar="F", help=f"{_FAULTS}; loss@12 names the volume. May be repeated."
+        ),
+    ] = None,
+    tr: Annotated[
+        float | None, typer.Option(metavar="S", help="The TR, instead of the source's.")
+    ] = None,
+    volumes: Annotated[
+        int | None, typer.Option(min=1, max=MAX_VOLUMES, metavar="N", help="The phantom's length.")
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, metavar="N", help="For the phantom's noise and motion.")
+    ] = 0,
+) -> None:
+    """Play a scanner."""
+    from rt.cli.console import plain_console, progress_bar
+    from sim_scanner import Phantom, Scanner
+
+    phantom = None
+    if source == "phantom":
+        phantom = Phantom(
+            n_volumes=volumes or Phantom.n_volumes, tr_s=tr or Phantom.tr_s, seed=seed
+        )
+    elif volumes:
+        raise SettingsError("--volumes applies to the phantom only.")
+    scanner = Scanner(
+        phantom or source, to, speed=speed, format=format_name, faults=faults or (), tr_s=tr
+    )
+    console, sent = plain_console(), []
+    with progress_bar(console) as progress:
+        task = progress.add_task("scanning", total=scanner.n_volumes, note="")
+
+        def count(index: int) -> None:
+            sent.append(index)
+            progress.advance(task)
+
+        try:
+            scanner.play(count)
+        except KeyboardInterrupt:
+            console.print("Stopped.")
+    console.print(f"Sent {len(sent)} volumes to {to}.")
+    if phantom and scanner.folder:
+        console.print(
+            f"The events are in {scanner.folder / 'events.tsv'}; the rest of the truth is in truth/."
+        )

@@ -1,0 +1,130 @@
+"""A run folder, read back."""
+
+import contextlib
+import json
+import zlib
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, cast
+
+import nibabel as nib
+import numpy as np
+
+from rt.alarm import Alarm, Level
+from rt.arrays import Floats, Floats32, Shape
+from rt.config import Settings, settings_from_dict
+from rt.design.events import Event, read_events
+from rt.errors import RtfmriError, SettingsError, describe
+from rt.formats.part import BadFile, check_shape
+from rt.record import FORMAT_VERSION
+from rt.record.files import MISSING, read_rows, read_volumes
+from rt.result import Row
+from rt.text import read_text, suggestion
+from rt.volume import Series, Volume
+
+
+def is_run_folder(path: Path) -> bool:
+    return (path / "run.json").is_file()
+
+
+class RecordedRun:
+    """A finished, running or killed run. `info` is its run.json."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        if not is_run_folder(self.folder):
+            raise SettingsError(f"{folder} is not a run folder: it has no run.json.")
+        with self._reading("run.json"):
+            self.info: dict[str, Any] = json.loads(read_text(self.folder / "run.json"))
+            if self.info["format_version"] > FORMAT_VERSION:
+                raise RtfmriError(f"{folder} was written by a newer rtfmri. Upgrade to open it.")
+            self.status: str = self.info["status"]
+            self.tr_s = float(self.info["tr"])
+            self.shape = cast(Shape, tuple(map(int, self.info["shape"])))
+            self.affine: Floats = np.array(self.info["affine"], np.float64).reshape(4, 4)
+            self.series = Series(**self.info["series"])
+            check_shape(self.shape)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """As recorded, with paths that lead to the copies in the run folder."""
+        return settings_from_dict(self.info.get("settings", {}), self.folder)
+
+    @cached_property
+    def volumes(self) -> list[Row]:
+        """The rows of volumes.tsv."""
+        with self._reading("volumes.tsv"):
+            names, rows = read_rows(self.folder / "volumes.tsv")
+            return [
+                {n: _value(n, cell) for n, cell in zip(names, row, strict=True)} for row in rows
+            ]
+
+    @cached_property
+    def design(self) -> dict[str, Floats]:
+        """Each regressor by name, with a value for each volume; NaN where it has none."""
+        if not self.volumes:
+            return {}
+        with self._reading("design.tsv"):
+            names, rows = read_rows(self.folder / "design.tsv")
+            values = [[np.nan if c == MISSING else float(c) for c in row] for row in rows]
+            return dict(zip(names, np.array(values)[: len(self.volumes)].T, strict=True))
+
+    @cached_property
+    def events(self) -> list[Event]:
+        with self._reading("events.tsv"):
+            if not read_rows(self.folder / "events.tsv")[1]:
+                return []
+        return read_events(self.folder / "events.tsv", self.settings.model.modulators)
+
+    @cached_property
+    def alarms(self) -> list[Alarm]:
+        with self._reading("alarms.tsv"):
+            return [
+                Alarm(code, message, cast(Level, level), None if index == MISSING else int(index))
+                for _, index, level, code, message in read_rows(self.folder / "alarms.tsv")[1]
+            ]
+
+    def map(self, contrast: str, kind: str = "z") -> nib.Nifti1Image:
+        maps = self.info["maps"]
+        if contrast not in maps:
+            raise KeyError(f'There is no map of "{contrast}". {suggestion(contrast, maps)}')
+        files = maps[contrast]["files"]
+        if kind not in files:
+            raise KeyError(f'There is no "{kind}" map. {suggestion(kind, files)}')
+        with self._reading(files[kind]):
+            return nib.Nifti1Image.from_filename(self.folder / "maps" / Path(files[kind]).name)
+
+    def images(self, name: str = "bold") -> Iterator[Floats32]:
+        """Each volume of bold.nii.gz or preproc.nii.gz in turn."""
+        if self.volumes:
+            with self._reading(f"{name}.nii.gz"):
+                yield from read_volumes(
+                    self.folder / f"{name}.nii.gz", self.shape, len(self.volumes)
+                )
+
+    def volume(self, index: int, voxels: Floats32) -> Volume:
+        """As it came to the pipeline, with the timing that the run settled on."""
+        times_s = tuple(self.info["slice_times"] or ()) or None
+        return Volume(voxels, self.affine, index, self.tr_s, times_s, self.series)
+
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (
+            OSError,
+            EOFError,
+            ValueError,
+            LookupError,
+            TypeError,
+            zlib.error,
+            BadFile,
+        ) as error:
+            raise RtfmriError(f"{self.folder / name} is damaged: {describe(error)}.") from error
+
+
+def _value(column: str, cell: str) -> int | float | str | None:
+    if column in ("index", "status"):
+        return int(cell) if column == "index" else cell
+    return None if cell == MISSING else float(cell)

@@ -1,0 +1,108 @@
+"""Answers requests on a thread of its own. A ROUTER socket lets no client block another."""
+
+import json
+import threading
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import zmq
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from rt.design.events import DEFAULT_CONDITION, Event
+from rt.errors import SettingsError, describe
+from rt.limits import MAX_REQUEST_BYTES
+from rt.stream import PROTOCOL_VERSION
+from rt.stream.state import LiveState, RequestError
+
+AddEvent = Callable[[Event, bool], Event]
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class _Plain(_Request):
+    model_config = ConfigDict(extra="ignore")
+    op: Literal["status", "snapshot"]
+
+
+class _ByIndex(_Request):
+    op: Literal["feedback", "volume"]
+    index: int = Field(ge=0)
+
+
+class _Map(_Request):
+    op: Literal["map"]
+    contrast: str
+    kind: str = "z"
+
+
+class _Timecourse(_Request):
+    op: Literal["timecourse"]
+    voxel: tuple[int, int, int]
+
+
+class _Event(_Request):
+    op: Literal["event"]
+    onset: float | None = None
+    duration: float = 0.0
+    trial_type: str = DEFAULT_CONDITION
+    modulation: float = 1.0
+    modulators: dict[str, float] = Field(default_factory=dict)
+
+
+_AnyRequest = _Plain | _ByIndex | _Map | _Timecourse | _Event
+_REQUEST: TypeAdapter[_AnyRequest] = TypeAdapter(Annotated[_AnyRequest, Field(discriminator="op")])
+
+
+class ControlServer:
+    def __init__(self, socket: "zmq.Socket[bytes]", state: LiveState) -> None:
+        self.add_event: AddEvent | None = None
+        self._socket = socket
+        self._state = state
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="control", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+
+    def _serve(self) -> None:
+        while not self._stopping.is_set():
+            if self._socket.poll(100):
+                frames = self._socket.recv_multipart()
+                envelope = frames[: frames.index(b"") + 1] if b"" in frames[:-1] else frames[:1]
+                self._socket.send_multipart([*envelope, self._reply(frames[len(envelope) :])])
+
+    def _reply(self, frames: list[bytes]) -> bytes:
+        try:
+            if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
+                raise RequestError(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes.")
+            reply = {"ok": True} | self._answer(_REQUEST.validate_json(frames[0]))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            place = ".".join(map(str, problem["loc"][1:])) or "request"
+            reply = {"ok": False, "error": f"{place}: {problem['msg']}"[:500]}
+        except (RequestError, SettingsError, ValueError) as error:
+            reply = {"ok": False, "error": describe(error)}
+        except Exception as error:  # noqa: BLE001 - one request must not silence the socket
+            reply = {"ok": False, "error": f"{type(error).__name__}: {describe(error)}"}
+        return json.dumps(reply | {"version": PROTOCOL_VERSION}).encode()
+
+    def _answer(self, request: _AnyRequest) -> dict[str, Any]:
+        if isinstance(request, _ByIndex):
+            ask = self._state.feedback if request.op == "feedback" else self._state.row
+            return ask(request.index)
+        if isinstance(request, _Map):
+            return self._state.map(request.contrast, request.kind)
+        if isinstance(request, _Timecourse):
+            return self._state.timecourse(request.voxel)
+        if isinstance(request, _Plain):
+            return self._state.status() if request.op == "status" else self._state.snapshot()
+        if self.add_event is None:
+            raise RequestError("The engine is still starting.")
+        name, weights = request.trial_type.strip(), (request.modulation, request.modulators)
+        event = Event(request.onset or 0.0, request.duration, name, *weights)
+        event = self.add_event(event, request.onset is None)
+        return {"onset": event.onset_s, "known_from": event.known_from}

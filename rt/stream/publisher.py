@@ -1,0 +1,84 @@
+"""Publishes results. A subscriber that falls behind loses messages; it never holds up the engine."""
+
+import json
+import time
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import zmq
+
+from rt.alarm import Alarm
+from rt.arrays import Array
+from rt.result import Result, Row
+from rt.sinks import Run, Sink
+from rt.stream import PROTOCOL_VERSION
+from rt.stream.state import LiveState
+from rt.volume import Volume
+
+if TYPE_CHECKING:
+    from rt.models.maps import Maps
+
+_STATUS_EVERY_S = 0.5
+
+
+class Publisher(Sink):
+    """`socket` is an XPUB, which tells what is subscribed to, so unwanted maps are not packed."""
+
+    wants_maps = True
+
+    def __init__(self, socket: "zmq.Socket[bytes]", state: LiveState, control_address: str) -> None:
+        self._socket = socket
+        self._state = state
+        self._control_address = control_address
+        self._map_prefixes: set[bytes] = set()
+        self._status_at_s = 0.0
+
+    def run_started(self, run: Run) -> None:
+        self._send("run", run.name, {"state": "running", **run.describe()})
+
+    def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
+        if not run.is_catching_up:
+            self._send("feedback", run.name, {"index": result.index, "values": result.feedback})
+            self._send("volume", run.name, row)
+
+    def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
+        self._read_subscriptions()
+        for name, each in maps.items() if self._map_prefixes else ():
+            z = each.order.scatter_for_sending(each.vectors["z"])
+            self._send("map", run.name, {"contrast": name, **each.summary()}, z=z)
+
+    def alarm(self, run: Run | None, alarm: Alarm) -> None:
+        self._send(
+            "alarm", run.name if run else None, asdict(alarm) | {"number": self._state.n_alarms}
+        )
+
+    def run_ended(self, run: Run, status: str) -> None:
+        ending = {"state": status, "n_volumes": run.pipeline.next_index}
+        self._send("run", run.name, ending | run.describe())
+
+    def idle(self) -> None:
+        if time.monotonic() - self._status_at_s >= _STATUS_EVERY_S:
+            self._status_at_s = time.monotonic()
+            self._read_subscriptions()
+            status = self._state.status()
+            self._send("status", status["run"], status | {"control": self._control_address})
+
+    def _read_subscriptions(self) -> None:
+        for _ in range(100):
+            if not self._socket.poll(0):
+                return
+            change = self._socket.recv()
+            if b"map".startswith(change[1:]):
+                (self._map_prefixes.add if change[:1] == b"\1" else self._map_prefixes.discard)(
+                    change[1:]
+                )
+
+    def _send(self, topic: str, run: str | None, fields: dict[str, Any], **arrays: Array) -> None:
+        frames = [
+            {"name": name, "dtype": array.dtype.str, "shape": array.shape}
+            for name, array in arrays.items()
+        ]
+        header = {"version": PROTOCOL_VERSION, "run": run, **fields, "frames": frames}
+        self._socket.send_multipart(
+            [topic.encode(), json.dumps(header).encode(), *arrays.values()], copy=False
+        )

@@ -1,0 +1,35 @@
+"""Binding a socket, with limits on what a peer can make the engine hold."""
+
+import errno
+
+import zmq
+
+from rt.errors import RtfmriError
+from rt.limits import MAX_REQUEST_BYTES
+
+_QUEUED_MESSAGES = 256
+_HEARTBEAT_MS = 5_000
+
+
+def bind(
+    context: "zmq.Context[zmq.Socket[bytes]]", kind: int, address: str, setting: str
+) -> "zmq.Socket[bytes]":
+    socket = context.socket(kind)
+    socket.linger = 500  # lets the last messages of a run leave
+    socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
+    # Somewhat larger requests get an answer that names the limit; far larger ones are cut off.
+    socket.maxmsgsize = 16 * MAX_REQUEST_BYTES
+    socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, 4 * _HEARTBEAT_MS
+    try:
+        socket.bind(address)
+    except zmq.ZMQError as error:
+        socket.close()
+        cause = zmq.strerror(error.errno or 0)
+        if error.errno == errno.EADDRINUSE:
+            cause = "the port is already in use, perhaps by another rtfmri"
+        raise RtfmriError(f"Cannot listen on {address}: {cause}. Change {setting}.") from error
+    return socket
+
+
+def bound_address(socket: "zmq.Socket[bytes]") -> str:
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
