@@ -3,9 +3,11 @@
 import contextlib
 import re
 import signal
+import sys
 import time
 from pathlib import Path
 
+from PySide6.QtCore import qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
 from dashboard.data import Feed
@@ -34,6 +36,7 @@ def open_feed(target: str) -> Feed:
 
 def show(target: str, size: tuple[int, int], screenshot: Path | None) -> None:
     with contextlib.closing(open_feed(target)) as feed:
+        qInstallMessageHandler(_print_unless_chatter)
         application = QApplication.instance() or QApplication(["rtfmri"])
         window = Window(feed)
         window.resize(*size)
@@ -44,6 +47,11 @@ def show(target: str, size: tuple[int, int], screenshot: Path | None) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: application.quit())
         application.exec()
+
+
+def _print_unless_chatter(_kind: object, _context: object, message: str) -> None:
+    if "propagateSizeHints" not in message and "XDG_RUNTIME_DIR" not in message:
+        print(message, file=sys.stderr)
 
 
 def _save_screenshot(window: Window, feed: Feed, path: Path) -> None:

@@ -1,5 +1,7 @@
 """The strip across the top: is data arriving, how far along, how fast, how still."""
 
+from typing import Any
+
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QHBoxLayout, QProgressBar, QSizePolicy, QWidget
 
@@ -38,7 +40,8 @@ class Header(QWidget):
         text, colour = _STATES[_state(data)]
         self.state.setText(text)
         self.state.setStyleSheet(
-            f"background: {colour}; font-size: 20px; font-weight: bold; padding: 8px; border-radius: 5px;"
+            f"background: {colour}; border-radius: 5px; padding: 8px; "
+            "font-size: 20px; font-weight: bold;"
         )
         self.title.setText(_title(data, source))
         n_done, n_expected = len(data.rows), data.description.get("expected_volumes")
@@ -48,7 +51,9 @@ class Header(QWidget):
         self.progress.setFormat(
             f"{n_done} of {n_expected} volumes" if n_expected else f"{n_done} volumes"
         )
-        last = next((row for row in reversed(data.rows) if row["latency_ms"] is not None), {})
+        last: dict[str, Any] = next(
+            (row for row in reversed(data.rows) if row["latency_ms"] is not None), {}
+        )
         figures = [f"latency {last['latency_ms']:.0f} ms"] if last else []
         if last.get("framewise_displacement") is not None:
             figures.append(f"FD {last['framewise_displacement']:.2f} mm")

@@ -1,4 +1,4 @@
-"""Follows a live engine. Whatever was missed, by joining late or falling behind, comes from a snapshot."""
+"""Follows a live engine. What was missed, by joining late or lagging, comes from a snapshot."""
 
 import contextlib
 import threading

@@ -18,15 +18,14 @@ class Mosaic:
 
     def __init__(self, background: Floats32, affine: Floats, aspect: float) -> None:
         self._shape = background.shape
-        self._affine = affine
         turn = orientations.io_orientation(affine)
-        self.slice_axis = int(turn[2, 0])
-        across, up, self.sides = _PLANES[self.slice_axis]
+        slice_axis = int(turn[2, 0])
+        across, up, self.sides = _PLANES[slice_axis]
         sizes_mm = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(turn[:, 0])]
         self.pixel_mm = float(sizes_mm[across]), float(sizes_mm[up])
 
         numbers = np.arange(background.size).reshape(background.shape)
-        tiles = orientations.apply_orientation(numbers, turn).transpose(self.slice_axis, up, across)
+        tiles = orientations.apply_orientation(numbers, turn).transpose(slice_axis, up, across)
         self._tiles = _cropped(tiles[:, ::-1], background)
         n_tiles, height, width = self._tiles.shape
         self.tile_size = (height + 2 * _GAP, width + _GAP)
@@ -63,13 +62,12 @@ class Mosaic:
         found = np.argwhere(self._numbers == np.ravel_multi_index(voxel, self._shape))
         return (found[0, 0] + 0.5, found[0, 1] + 0.5) if len(found) else None
 
-    def slice_labels(self) -> list[tuple[int, int, float]]:
-        """Each tile's top row, left column, and its centre's position along the slice axis."""
+    def slice_labels(self) -> list[tuple[int, int, int]]:
+        """Each tile's top row, left column and slice index. An oblique slice has no one height."""
         labels = []
         for n, tile in enumerate(self._tiles):
-            centre = np.unravel_index(tile[len(tile) // 2, tile.shape[1] // 2], self._shape)
             row, column = np.multiply(divmod(n, self.n_columns), self.tile_size)
-            labels.append((row, column, float(self._affine[self.slice_axis] @ [*centre, 1])))
+            labels.append((row, column, int(tile[0, 0] % self._shape[2])))
         return labels
 
 
@@ -79,7 +77,7 @@ def white_level(background: Floats32) -> float:
 
 def _cropped(tiles: Array, background: Floats32) -> Array:
     """Leave out the air around the head, but no slice."""
-    is_head = (background.ravel()[tiles] > 0.15 * white_level(background)).any(axis=0)
+    is_head: Array = background.ravel()[tiles].max(axis=0) > 0.15 * white_level(background)
     if not is_head.any():
         return tiles
     rows, columns = (np.flatnonzero(is_head.any(axis=axis)) for axis in (1, 0))

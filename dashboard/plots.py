@@ -21,7 +21,7 @@ class Plots(pg.GraphicsLayoutWidget):
         self.ci.setContentsMargins(4, 0, 10, 0)
         self.ci.setSpacing(0)
         self._voxel_plot = self._add_plot("signal", stretch=5)
-        self._key = self.addLabel("", row=self.ci.currentRow, col=0, justify="center", size="9pt")
+        self.key = self.addLabel("", row=self.ci.currentRow, col=0, justify="center", size="9pt")
         self.nextRow()
         self._blocks = pg.BarGraphItem(x0=[], width=[], y0=0, height=1, pen=None)
         self._voxel_plot.addItem(self._blocks, ignoreBounds=True)
@@ -85,7 +85,7 @@ class Plots(pg.GraphicsLayoutWidget):
         room = 54 // max(min(len(colours), _MOST_NAMED_CONDITIONS), 1)
         named = {name[:room]: colours[name] for name in list(colours)[:_MOST_NAMED_CONDITIONS]}
         lines = _key({source: theme.TEXT, "fit": theme.ORANGE})
-        self._key.setText(f"{lines}{'<br>' if len(named) > 3 else ' &nbsp; '}{_key(named, '■')}")
+        self.key.setText(f"{lines}{'<br>' if len(named) > 3 else ' &nbsp; '}{_key(named, '■')}")
 
     def _add_plot(self, unit: str, stretch: int) -> pg.PlotItem:
         plot = self.addPlot(enableMenu=False)

@@ -28,7 +28,7 @@ class RecordedFeed:
             rows=run.volumes,
             alarms=[asdict(alarm) for alarm in run.alarms],
             maps={
-                name: ZMap.of(run.map(name).get_fdata(dtype=np.float32), summary)
+                name: ZMap.of(np.asarray(run.map(name).dataobj, np.float32), summary)
                 for name, summary in run.info["maps"].items()
             },
         )

@@ -92,9 +92,8 @@ class SliceView(pg.GraphicsLayoutWidget):
         self._view.setRange(extent, padding=0.005)
         font = QFont()
         font.setPixelSize(10)
-        for n, (row, column, position_mm) in enumerate(mosaic.slice_labels()):
-            prefix = f"{'xyz'[mosaic.slice_axis]}=" if n == 0 else ""
-            label = pg.TextItem(f"{prefix}{round(position_mm)}", theme.MUTED, anchor=(0.1, 0.2))
+        for n, (row, column, index) in enumerate(mosaic.slice_labels()):
+            label = pg.TextItem(f"{'' if n else 'slice '}{index}", theme.MUTED, anchor=(0.1, 0.2))
             label.setFont(font)
             label.setPos(column * width_mm, row * height_mm)
             self._view.addItem(label, ignoreBounds=True)

@@ -145,7 +145,8 @@ def _caption(data: RunData, z_map: ZMap | None) -> str:
             "Not estimable yet." if data.state == "running" else "There is no map of this contrast."
         )
     outcome = ": no voxel passes" if z_map.threshold_z is None else ""
-    return f"{data.description['threshold']}{outcome}  ·  {z_map.index + 1} volumes  ·  df {z_map.df:.0f}"
+    extent = f"{z_map.index + 1} volumes  ·  df {z_map.df:.0f}"
+    return f"{data.description['threshold']}{outcome}  ·  {extent}"
 
 
 def _voxel_title(data: RunData, z_map: ZMap | None) -> str:
@@ -154,7 +155,7 @@ def _voxel_title(data: RunData, z_map: ZMap | None) -> str:
         return ""
     voxel = tuple(data.timecourse["voxel"])
     x, y, z, _ = (round(value) for value in np.array(data.description["affine"]) @ [*voxel, 1])
-    title = f"Voxel at ({x}, {y}, {z}) mm"
+    title = f"({x}, {y}, {z}) mm, slice {voxel[2]}"
     if all(value is None for value in data.timecourse["signal"]):
         return f"{title}: not analysed"
     return f"{title}, z = {z_map.z[voxel]:.1f}" if z_map else title

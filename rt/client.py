@@ -52,6 +52,10 @@ def _as_array(data: bytes, layout: dict[str, Any]) -> Any:
     return numpy.frombuffer(data, layout["dtype"]).reshape(layout["shape"])
 
 
+def _milliseconds(seconds: float) -> int:
+    return int(min(max(seconds, 0) * 1000, 2**31 - 1))
+
+
 class Client:
     """Calls that wait raise TimeoutError when their time is up."""
 
@@ -80,7 +84,7 @@ class Client:
 
     def receive(self, timeout_s: float | None = None) -> Message:
         """The next message of the subscribed topics."""
-        if not self._subscriber.poll(None if timeout_s is None else max(timeout_s, 0) * 1000):
+        if not self._subscriber.poll(None if timeout_s is None else _milliseconds(timeout_s)):
             raise TimeoutError(f"The engine published nothing for {timeout_s:g} s.")
         topic, header, *frames = self._subscriber.recv_multipart()
         return Message(topic.decode(), json.loads(header), frames)
@@ -99,7 +103,7 @@ class Client:
             self._requester = self._context.socket(zmq.REQ)
             self._requester.connect(self._control_address)
         self._requester.send(json.dumps({"op": op, **fields}).encode())
-        if not self._requester.poll(timeout_s * 1000):
+        if not self._requester.poll(_milliseconds(timeout_s)):
             # A new socket forgets the request, so that it cannot reach a later engine.
             self._requester.close(linger=0)
             self._requester = None

@@ -19,6 +19,7 @@ from rt.errors import RtfmriError, SettingsError
 from rt.record.folders import check_writable, run_folders, run_lock
 from rt.record.reader import RecordedRun, is_run_folder
 from rt.sinks import Run, Sink
+from rt.sources.files import INCOMING_FOLDER
 from rt.sources.items import Source
 from rt.sources.live import LiveSource
 from rt.sources.recorded import recorded_items
@@ -29,8 +30,6 @@ from rt.study import Study, load_study
 if TYPE_CHECKING:
     from rt.session import Session
     from rt.stream.server import StreamServer
-
-INCOMING_FOLDER = "incoming"
 
 
 class Engine:
@@ -137,15 +136,15 @@ class Engine:
             raise SettingsError(f"{watch} is a file. Watch a folder, or use rtfmri replay.")
         check_writable(self._out)
         self._source = source = LiveSource(settings)
-        incoming = self._out / INCOMING_FOLDER
         if watch:
             use_events = settings.watch == "auto"
-            watcher = FolderWatcher(watch, use_events, source.notify, source.alarm, incoming)
+            watcher = FolderWatcher(watch, use_events, source.notify, source.alarm, self._out)
             self._resources.callback(watcher.close)
             source.earlier.extend(watcher.earlier)
         if settings.dicom or settings.vsend:
             from rt.sources.receivers import open_receivers
 
+            incoming = self._out / INCOMING_FOLDER
             self.listening |= open_receivers(settings, incoming, source, self._resources)
         self._open_stream()
 

@@ -1,4 +1,4 @@
-"""Errors whose message is written for the user: it names the cause and, if there is one, the fix."""
+"""Errors whose message is written for the user: it names the cause, and the fix if it can."""
 
 
 class RtfmriError(Exception):

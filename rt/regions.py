@@ -9,7 +9,7 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
-from rt.arrays import Floats, Floats32
+from rt.arrays import Array, Floats, Floats32
 from rt.errors import SettingsError, describe
 from rt.geometry import Grid
 from rt.limits import MAX_VOLUME_VOXELS
@@ -41,7 +41,7 @@ def read_region(path: Path) -> Region:
             raise SettingsError(f"{path.name} is not a single 3D image.")
         if np.prod(image.shape, dtype=float) > MAX_VOLUME_VOXELS:
             raise SettingsError(f"{path.name} is over the limit of {MAX_VOLUME_VOXELS} voxels.")
-        voxels = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
+        voxels: Array = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
     except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
         raise SettingsError(f"Cannot read {path} as an image: {describe(error)}") from error
     header = image.header

@@ -112,6 +112,8 @@ def _of_numbers(name: str, lines: list[str]) -> Table:
     separator = next((s for s in "\t;|" if s in sample), ",")
     if separator == "," and re.search(r"[\d.] +[-+\d.]", sample):
         separator = " "
+    if separator == "," and _has_decimal_commas(name, lines, body):
+        separator = ";"
     rows = _split(lines, separator)
     first = next((i for i, row in enumerate(rows) if _is_numeric(row)), None)
     if first is None:
@@ -123,9 +125,24 @@ def _of_numbers(name: str, lines: list[str]) -> Table:
     return _rectangular(Table(name, [], rows[first:], separator), rows[first])
 
 
+def _has_decimal_commas(name: str, lines: list[str], body: list[str]) -> bool:
+    """Whether lines such as "0,5" hold one number each, not two."""
+    if not all(re.fullmatch(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in body):
+        return False
+    if not all("," in line for line in body):
+        return True
+    heading = next((line for line in lines if "," in line), "")
+    if body and heading.strip() == body[0]:
+        raise SettingsError(
+            f'{name}: the commas in lines such as "{body[0]}" could be decimal marks or '
+            "separators. Use decimal points, or name both columns on the first line."
+        )
+    return False
+
+
 def _is_numeric(row: Row) -> bool:
-    cells = [cell.replace("\u2212", "-") for cell in row.cells]
-    return all(_NUMBER.fullmatch(cell) or cell.casefold() in _MISSING for cell in cells)
+    cell = next(filter(None, row.cells)).replace("\u2212", "-")
+    return bool(_NUMBER.fullmatch(cell)) or cell.casefold() in _MISSING
 
 
 def _split(lines: list[str], separator: str, first_line: int = 0) -> list[Row]:
@@ -144,8 +161,8 @@ def _rectangular(table: Table, model: Row) -> Table:
             raise table.error(
                 row, f"{len(_trimmed(row.cells))} values, but line {model.line} has {width}."
             )
-        if any("\n" in cell for cell in row.cells) and len(row.cells) < width:
-            raise table.error(row, "a quotation mark above this line is never closed.")
+        if any("\n" in cell for cell in row.cells):
+            raise table.error(row, "a quotation mark above is not closed on its own line.")
         row.cells[:] = (row.cells + [""] * width)[:width]
     return table
 

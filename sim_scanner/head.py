@@ -8,7 +8,7 @@ import functools
 import numpy as np
 from scipy import ndimage
 
-from rt.arrays import Floats, Floats32
+from rt.arrays import Array, Floats, Floats32
 from rt.geometry import Grid
 from rt.kernels import kernel
 
@@ -43,7 +43,7 @@ def image_of_head(grid: Grid, movement: Floats) -> Floats32:
 
 
 @kernel("void(f4[:, :, ::1], f8[:, ::1], i8[::1], f4[:, :, ::1])")
-def _average(head: Floats32, to_head: Floats, counts: Floats, out: Floats32) -> None:
+def _average(head: Floats32, to_head: Floats, counts: Array, out: Floats32) -> None:
     cx, cy, cz = counts[0], counts[1], counts[2]
     m = to_head
     out[:] = 0

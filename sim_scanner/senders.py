@@ -3,12 +3,14 @@
 import io
 import re
 import socket
+import struct
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
 import pydicom
+from pydicom.errors import InvalidDicomError
 
 from rt.errors import RtfmriError, SettingsError, describe
 from sim_scanner.faults import Delivery
@@ -113,9 +115,9 @@ class DicomSender:
 
         place = f"dicom://{self._address[0]}:{self._address[1]}"
         for file in delivery.files:
-            if file.content[128:132] != b"DICM" or b"\xe0\x7f\x10\0" not in file.content:
+            image = _whole_image(file)
+            if image is None:
                 continue  # the protocol has no way to send junk or half a header
-            image = pydicom.dcmread(io.BytesIO(file.content))
             kind = (image.SOPClassUID, image.file_meta.TransferSyntaxUID)
             if kind != self._kind or not self._association or not self._association.is_established:
                 self.close()
@@ -133,3 +135,11 @@ class DicomSender:
     def close(self) -> None:
         if self._association and self._association.is_established:
             self._association.release()
+
+
+def _whole_image(file: File) -> pydicom.Dataset | None:
+    try:
+        image = pydicom.dcmread(io.BytesIO(file.content))
+    except (InvalidDicomError, OSError, EOFError, struct.error):
+        return None
+    return image if "PixelData" in image else None

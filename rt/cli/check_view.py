@@ -1,5 +1,7 @@
 """A design review, drawn in the terminal."""
 
+import math
+
 import numpy as np
 from rich.table import Table
 
@@ -29,7 +31,7 @@ def show_review(review: Review) -> None:
     table = Table(box=None, pad_edge=False)
     table.add_column("contrast", overflow="fold")
     table.add_column("test")
-    for heading in ("efficiency", "variance inflation", "lost to drift", "estimable from volume"):
+    for heading in ("efficiency", "variance\ninflation", "lost to\ndrift", "estimable\nfrom volume"):
         table.add_column(heading, justify="right")
     for each in review.contrasts:
         if each.first_volume is None:
@@ -49,6 +51,7 @@ def show_review(review: Review) -> None:
 
 
 def _sparkline(values: Floats, width: int, bars: str) -> str:
-    means = np.array([part.mean() for part in np.array_split(values, min(width, len(values)))])
+    step = math.ceil(len(values) / width)
+    means = np.array([values[start : start + step].mean() for start in range(0, len(values), step)])
     heights = (means - means.min()) / (np.ptp(means) or 1)
     return "".join(bars[round(height * (len(bars) - 1))] for height in heights)

@@ -69,5 +69,5 @@ def simulate(
     console.print(f"Sent {len(sent)} volumes to {to}.")
     if phantom and scanner.folder:
         console.print(
-            f"The events are in {scanner.folder / 'events.tsv'}; the rest of the truth is in truth/."
+            f"The events are in {scanner.folder / 'events.tsv'}, the ground truth in truth/."
         )

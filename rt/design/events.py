@@ -1,5 +1,6 @@
 """Trials and blocks, from BIDS tables, FSL three-column files or the block shorthand."""
 
+import difflib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -85,7 +86,7 @@ def _bids_events(table: Table, modulators: Sequence[str], default_condition: str
     kind, modulation, known_from = map(table.find, ("trial_type", "modulation", "known_from"))
     if kind is None:
         for name in table.columns:
-            if name.casefold().replace(" ", "").replace("_", "") in ("trialtype", "condition"):
+            if difflib.get_close_matches(name.casefold(), ("trial_type", "condition"), cutoff=0.8):
                 raise SettingsError(f'{table.name}: name the column "{name}" trial_type.')
     spellings: dict[str, str] = {}
     events = []

@@ -8,7 +8,8 @@ from pathlib import Path
 # SPM's converter writes <series>-<acquisition>-<instance>-<echo>, of which two count up.
 _SPM = re.compile(r"(.*-\d{4}-)(\d{5})-\d{6}(-\d+\..*)")
 _COUNTER = re.compile(r"(vol(ume)?|dyn(amic)?|dump|img|image)[-_ ]?$", re.IGNORECASE)
-_LABEL = re.compile(r"(^|[^a-z])(sub|ses|run|echo|e|series|task)[-_]?$", re.IGNORECASE)
+# Numbers that name something else: sub-01, echo-2, e1, T1.
+_LABEL = re.compile(r"(^|[^a-zA-Z])((sub|ses|run|echo|series)-?|e|T)$")
 
 
 def split_number(name: str) -> tuple[str, int | None]:
@@ -16,13 +17,11 @@ def split_number(name: str) -> tuple[str, int | None]:
     if spm := _SPM.fullmatch(name):
         return f"{spm[1]}#{spm[3]}", int(spm[2])
 
-    def likelihood(digits: re.Match[str]) -> tuple[bool, bool, bool, int]:
-        before = name[: digits.start()]
-        is_counter, is_label = bool(_COUNTER.search(before)), bool(_LABEL.search(before))
-        return is_counter, not is_label, len(digits[0]) >= 3, digits.start()
+    def likelihood(digits: re.Match[str]) -> tuple[bool, bool, int]:
+        return bool(_COUNTER.search(name[: digits.start()])), len(digits[0]) >= 3, digits.start()
 
-    # The 1 of "T1w" is part of a word, not a count.
-    candidates = re.finditer(r"(?<![0-9])(?<!\bT)(?<!_T)[0-9]+(?![0-9A-Za-z])", name)
+    groups = re.finditer(r"[0-9]+(?![0-9A-Za-z])", name)
+    candidates = (digits for digits in groups if not _LABEL.search(name[: digits.start()]))
     best = max(candidates, key=likelihood, default=None)
     if best is None:
         return name, None

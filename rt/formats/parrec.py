@@ -53,7 +53,7 @@ def read(par_path: Path, rec_path: Path) -> Iterator[Part]:
         format="Philips real-time dump" if is_dump else "Philips PAR/REC",
         expected_volumes=n_volumes if n_volumes > 1 else None,
     )
-    common = {
+    common: dict[str, Any] = {
         "series": series,
         "n_slices": max(len(set(lines["slice number"])), int(general["max_slices"])),
         "tr_s": round(float(np.ravel(general["repetition_time"])[0]) / 1000, 5),
@@ -105,6 +105,7 @@ def _why_not_bold(general: dict[str, Any]) -> str | None:
     return "it has a single volume" if general["max_dynamics"] < 2 else None
 
 
+@np.errstate(invalid="ignore")
 def _affine(line: Any) -> Floats:
     """Philips' axes are posterior, superior, left, and it gives the centre of each slice."""
     ap, fh, rl = line["image angulation"]

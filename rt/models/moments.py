@@ -9,7 +9,7 @@ import numpy as np
 
 from rt.arrays import Floats
 
-RHO_GRID = np.array([-0.6, -0.4, -0.2, 0.0, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9])
+RHO_GRID = np.array([-60, -45, -30, -15, 0, 10, 20, 30, 40, 50, 60, 70, 75, 80, 85, 90]) / 100
 
 
 class _Turning:

@@ -68,7 +68,7 @@ class WindowSolver:
 
 def _decompose_live_columns(design: Array) -> tuple[Array, ColumnSpace]:
     """Splines that ended before the window are left out, so the cost stays flat."""
-    is_live = design.any(axis=(0, 1))
+    is_live = np.abs(design).max(axis=(0, 1)) > 0
     basis, live = decompose(design[..., is_live])
     spread = np.eye(len(is_live))[is_live]
     return basis, ColumnSpace(

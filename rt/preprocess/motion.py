@@ -5,6 +5,7 @@ strong gradient. Each volume starts from the previous pose and needs two or thre
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -150,12 +151,12 @@ def _correlation(normal: Floats) -> float:
 
 
 @helper
-def _spline_weights(t: float) -> tuple[float, float, float, float]:
+def _spline_weights(t: Any) -> tuple[Any, ...]:
     f4 = np.float32
     u = f4(1) - t
     outer0, outer1 = u * u * u * f4(1 / 6), t * t * t * f4(1 / 6)
     inner0 = f4(2 / 3) - t * t + f4(3) * outer1
-    return outer0, inner0, f4(1) - outer0 - inner0 - outer1, outer1  # type: ignore[return-value]
+    return outer0, inner0, f4(1) - outer0 - inner0 - outer1, outer1
 
 
 @helper

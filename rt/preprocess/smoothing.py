@@ -58,7 +58,7 @@ class MaskedSmoother:
         nx, ny, nz = coordinates.max(axis=1) + 1
         self._filter = GaussianFilter((nx, ny, nz), voxel_mm, fwhm_mm)
         self._offsets = self._filter.offsets(coordinates)
-        self._gain = np.ones(order.size, np.float32)
+        self._gain: Floats32 = np.ones(order.size, np.float32)
         self._gain = 1 / self(self._gain)
 
     def __call__(self, values: Floats32) -> Floats32:

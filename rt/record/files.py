@@ -45,9 +45,10 @@ def _write_at(path: Path, offset: int, content: bytes, is_end: bool = True) -> N
                 file.truncate(offset + len(content))
 
 
-def sync(path: Path) -> None:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
+def sync_folder(folder: Path) -> None:
+    for path in filter(Path.is_file, folder.rglob("[!.]*")):
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
 
 
 def table_lines(rows: Iterable[Iterable[object]]) -> bytes:
@@ -89,14 +90,14 @@ class GrowingTable:
         _write_at(self.path, self._size, b"")
 
     def append(self, row: dict[str, object]) -> None:
-        """A column that is new was zero in the rows before."""
+        """A column is zero in the rows that do not have it."""
         if added := [name for name in row if name not in self._columns]:
             lines = self.path.read_bytes()[: self._size].splitlines()[1:]
             content = table_lines([self._columns + added])
             content += b"".join(line + b"\t0.0" * len(added) + b"\n" for line in lines)
             replace_file(self.path, content)
             self._columns, self._size = self._columns + added, len(content)
-        line = table_lines([[row.get(name) for name in self._columns]])
+        line = table_lines([[row.get(name, 0.0) for name in self._columns]])
         _write_at(self.path, self._size, line)
         self._size += len(line)
 

@@ -12,7 +12,7 @@ from typing import Any
 from rt.alarm import Alarm
 from rt.design.events import Event
 from rt.record import FORMAT_VERSION
-from rt.record.files import GrowingImage, GrowingTable, replace_file, sync, write_image
+from rt.record.files import GrowingImage, GrowingTable, replace_file, sync_folder, write_image
 from rt.record.folders import map_stems, run_lock
 from rt.record.inputs import event_columns, event_row, portable_settings
 from rt.record.writer import BackgroundWriter
@@ -192,7 +192,7 @@ class _Recording:
             self._submit(partial(self._save_image, "ar1.nii.gz", run.pipeline.rho))
         self._submit(
             self._rewrite_events(until_s=self._n_volumes * run.describe()["tr"]),
-            lambda: [sync(path) for path in run.folder.rglob("[!.]*") if path.is_file()],
+            partial(sync_folder, run.folder),
             self._describe(status, summary),
             self._lock.release,
             partial(Path(self._lock.lock_file).unlink, missing_ok=True),

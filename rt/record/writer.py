@@ -1,4 +1,4 @@
-"""Does the disk's work on a thread of its own, in order, so that the analysis never waits for it."""
+"""Does the disk's work on a thread of its own, in order, so the analysis never waits for it."""
 
 import threading
 from collections import deque

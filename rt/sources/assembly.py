@@ -106,7 +106,7 @@ def _slice_times_s(slices: list[Part]) -> tuple[float, ...] | None:
 
 
 class EchoCombiner:
-    """Weights each echo by TE exp(-TE / T2*) (Posse et al., 1999), with T2* from the first volume."""
+    """Weights echoes by TE exp(-TE / T2*) (Posse et al., 1999), with the first volume's T2*."""
 
     def __init__(self) -> None:
         self._groups: dict[int, dict[int, Part]] = {}

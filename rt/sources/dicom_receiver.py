@@ -28,6 +28,7 @@ class DicomReceiver:
         entity.maximum_pdu_size = MEBIBYTE
         entity.network_timeout = None  # a scanner may keep its association open between runs
         entity.acse_timeout = 5
+        entity.maximum_associations = 100  # a broken connection holds its place until that time-out
         syntaxes = [uid for uid in ALL_TRANSFER_SYNTAXES if uid != DeflatedExplicitVRLittleEndian]
         entity.add_supported_context(_VERIFICATION)
         for context in AllStoragePresentationContexts:

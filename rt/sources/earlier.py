@@ -6,7 +6,7 @@ from pathlib import Path
 from rt.config import InputSettings
 from rt.formats import BadFile, Part, companions
 from rt.formats.numbering import split_number
-from rt.sources.files import IndexedFile, first_part
+from rt.sources.files import IndexedFile
 
 # A series' files were written together, so a search ends after this many others in a row.
 _MOST_MISSES = 500
@@ -57,23 +57,20 @@ class EarlierFiles:
         while opened < len(self._unopened) and misses < patience:
             path = companions(Path(self._unopened[opened]))[0]
             opened += 1
-            part = self._peek(path)
-            if part:
-                self.remember(path, part.series.uid)
+            file = self._peek(path)
+            if file:
+                self.remember(path, file.series.uid)
             is_counting = is_recent or uid in self._by_series
-            misses = 0 if part and part.series.uid == uid else misses + is_counting
+            misses = 0 if file and file.series.uid == uid else misses + is_counting
         del self._unopened[:opened]
 
     def _indexed(self, paths: Iterable[Path], uid: str) -> list[IndexedFile]:
-        parts = ((path, self._peek(path)) for path in paths)
-        files = [
-            IndexedFile.of(path, part) for path, part in parts if part and part.series.uid == uid
-        ]
+        files = [file for file in map(self._peek, paths) if file and file.series.uid == uid]
         return sorted(files, key=lambda file: file.first.number)
 
-    def _peek(self, path: Path) -> Part | None:
+    def _peek(self, path: Path) -> IndexedFile | None:
         try:
-            return first_part(path, self._settings)
+            return IndexedFile.read(path, self._settings)
         except (BadFile, OSError):
             return None
 

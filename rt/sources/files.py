@@ -1,5 +1,6 @@
 """Which files of a folder may be images, and the order in which they were acquired."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -10,11 +11,14 @@ from rt.alarm import Alarm
 from rt.config import InputSettings
 from rt.errors import describe
 from rt.formats import BadFile, IncompleteFile, NotAnImage, Part, companions, read_parts
+from rt.limits import MEBIBYTE
 from rt.privacy import safe_name
 from rt.volume import Series
 
 Signature = tuple[int, ...]
 TRUTH_FOLDER = "truth"  # where the simulator leaves its ground truth
+INCOMING_FOLDER = "incoming"  # where pushed images are saved, in the output folder
+_KEPT_BYTES = 256 * MEBIBYTE  # of pixels met while indexing, which saves reading them again
 _SIDECARS = (".json", ".tsv", ".toml", ".bval", ".bvec")
 _TEMPORARY = re.compile(r"^[.~]|(~|\.(tmp|temp|part|partial|filepart|crdownload))$", re.IGNORECASE)
 
@@ -58,23 +62,26 @@ def file_alarm(path: Path, problem: BadFile | OSError) -> Alarm:
     return Alarm("bad_file", f"{name} {problem}.", "error")
 
 
-def first_part(path: Path, settings: InputSettings) -> Part:
-    check_name(path)
-    for part in read_parts(path, settings):
-        return part
-    raise NotAnImage("holds no image")
-
-
 @dataclass(frozen=True)
 class IndexedFile:
-    """`first` is the file's first part, without its pixels."""
+    """`first` is the file's first part. It has its pixels only if it `is_whole_file`."""
 
     path: Path
     first: Part
+    is_whole_file: bool
 
     @classmethod
-    def of(cls, path: Path, part: Part) -> "IndexedFile":
-        return cls(path, replace(part, voxels=part.voxels[:1, :1].copy()))
+    def read(cls, path: Path, settings: InputSettings, may_keep: bool = False) -> "IndexedFile":
+        check_name(path)
+        parts = list(itertools.islice(read_parts(path, settings), 1 + may_keep))
+        if not parts:
+            raise NotAnImage("holds no image")
+        if may_keep and len(parts) == 1:
+            return cls(path, parts[0], True)
+        return cls(path, replace(parts[0], voxels=parts[0].voxels[:1, :1].copy()), False)
+
+    def parts(self, settings: InputSettings) -> Iterable[Part]:
+        return [self.first] if self.is_whole_file else read_parts(self.path, settings)
 
     @property
     def series(self) -> Series:
@@ -86,14 +93,15 @@ def index_files(
 ) -> tuple[list[list[IndexedFile]], list[Alarm]]:
     """The files of each series in the order acquired, and what could not be read."""
     by_series: dict[str, list[IndexedFile]] = {}
-    alarms = []
+    alarms, kept_bytes = [], 0
     for path in paths:
         try:
-            part = first_part(path, settings)
+            file = IndexedFile.read(path, settings, may_keep=kept_bytes < _KEPT_BYTES)
         except (BadFile, OSError) as problem:
             alarms.append(file_alarm(path, problem))
         else:
-            by_series.setdefault(part.series.uid, []).append(IndexedFile.of(path, part))
+            by_series.setdefault(file.series.uid, []).append(file)
+            kept_bytes += file.first.voxels.nbytes
     groups = [sorted(files, key=lambda file: file.first.number) for files in by_series.values()]
     groups.sort(key=lambda files: (files[0].first.started, files[0].series.number or 0))
     return groups, alarms

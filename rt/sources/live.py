@@ -104,7 +104,8 @@ class LiveSource:
 
     def _take(self, path: Path, seen_at_s: float) -> Iterator[Item]:
         files = companions(path)
-        path, mark = files[0], ()
+        path = files[0]
+        mark: Signature = ()
         try:
             mark = signature(*files)
             if not mark or self._handled.get(path) == mark:
@@ -128,9 +129,11 @@ class LiveSource:
     def _catch_up(self, path: Path, first: Part, seen_at_s: float) -> Iterator[Item]:
         """A series met in mid-scan is taken from its first volume."""
         begins_run = self._sequencer.begins_run(first, seen_at_s)
+        if begins_run:
+            yield from self._sequencer.begin(first, seen_at_s)
         for file in self.earlier.before(path, first, begins_run):
             try:
-                for part in read_parts(file.path, self._settings):
+                for part in file.parts(self._settings):
                     yield from self._sequencer.add(part, safe_name(file.path), seen_at_s)
             except (BadFile, OSError) as problem:
                 yield file_alarm(file.path, problem)

@@ -16,6 +16,9 @@ from rt.errors import RtfmriError, describe
 from rt.sources.live import LiveSource
 
 
+_SAME_ALARM_S = 1.0
+
+
 class Spool:
     def __init__(self, folder: Path, source: LiveSource) -> None:
         self._folder = folder
@@ -44,7 +47,9 @@ class Spool:
     def refuse(self, message: str) -> None:
         """A sender that keeps failing in one way raises an alarm a second at most."""
         now_s = time.monotonic()
-        recent = {m: at_s for m, at_s in self._refused_at_s.copy().items() if now_s - at_s < 1}
+        recent = {
+            m: at_s for m, at_s in self._refused_at_s.copy().items() if now_s - at_s < _SAME_ALARM_S
+        }
         if message not in recent and len(recent) < 20:
             self._refused_at_s = recent | {message: now_s}
             self._source.alarm(Alarm("push_refused", message, "error"))

@@ -46,6 +46,14 @@ class Sequencer:
             return not self._queues and now_s - ended.at_s > _SETTLING_S
         return ended.was_idle and not self._queues and index >= ended.queue.next_index
 
+    def begin(self, part: Part, now_s: float) -> Iterator[Item]:
+        """Start a run for the part's series, in place of any that it has had."""
+        uid = part.series.uid
+        while uid in self._queues:
+            yield from self._end(now_s)
+        self._ended.pop(uid, None)
+        self._queues[uid] = SeriesQueue(part, self._settings, now_s)
+
     def resume(self, series: Series, first: Part, n_recorded: int, now_s: float) -> None:
         """Go on with a run of which an earlier engine took `n_recorded` volumes."""
         queue = self._queues[series.uid] = SeriesQueue(first, self._settings, now_s)
@@ -57,10 +65,7 @@ class Sequencer:
         if reason := reason_to_pass_over(part, self._settings):
             yield from self._pass_over(part, reason)
         elif self.begins_run(part, seen_at_s):
-            while uid in self._queues:
-                yield from self._end(seen_at_s)
-            self._ended.pop(uid, None)
-            self._queues[uid] = SeriesQueue(part, self._settings, seen_at_s)
+            yield from self.begin(part, seen_at_s)
             yield from self._queues[uid].add(part, file_name, seen_at_s)
         elif uid in self._queues:
             yield from self._queues[uid].add(part, file_name, seen_at_s)
@@ -80,8 +85,8 @@ class Sequencer:
     def check_silence(self, now_s: float, is_writing: bool) -> Iterator[Item]:
         """Warn of a stall, and end the run at a new series or after the idle time-out."""
         if not self._queues:
-            if unwanted := self._unwanted_copy:
-                self._unwanted_copy = None
+            unwanted, self._unwanted_copy = self._unwanted_copy, None
+            if unwanted and not self._has_analysed_twin(unwanted.series):
                 reason = reason_to_pass_over(unwanted, self._settings)
                 message = f"{title(unwanted.series)} is arriving, but {reason}."
                 yield Alarm("series_absent", f"{message} Nothing else is being analysed.", "error")
@@ -159,6 +164,13 @@ class Sequencer:
             if not part.is_magnitude or "input.echo" in reason:
                 subject = f"An image of {part.series.label}"
             yield Alarm("series_passed_over", f"{subject} is passed over: {reason}.", "info")
+
+    def _has_analysed_twin(self, series: Series) -> bool:
+        """A scanner gives the raw and corrected copies of a run consecutive numbers."""
+        last = next(reversed(self._ended.values())).queue.series if self._ended else None
+        if last is None or last.number is None or series.number is None:
+            return last is not None and last.uid.removesuffix(".moco") in series.uid
+        return abs(last.number - series.number) <= 1
 
     def _stall(self, queue: SeriesQueue, silent_s: float) -> Iterator[Alarm]:
         if self._stalled_since_s != queue.last_part_s:

@@ -25,7 +25,7 @@ class _Held:
 
 
 class SeriesQueue:
-    """Numbers are the files' own. Index 0 is `first_number`, which names may leave open at first."""
+    """Numbers are the files' own. Index 0 is `first_number`, which names may leave open."""
 
     def __init__(self, first: Part, settings: InputSettings, now_s: float) -> None:
         self.series = first.series

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rt.config import InputSettings
-from rt.formats import BadFile, companions, read_parts
+from rt.formats import BadFile, companions
 from rt.privacy import safe_name
 from rt.sources.files import IndexedFile, file_alarm, index_files, walk
 from rt.sources.items import Arrival, Item
@@ -64,7 +64,7 @@ def _sequenced(files: list[IndexedFile], settings: InputSettings) -> Iterator[It
     for _, together in itertools.groupby(files, key=lambda file: file.first.number):
         for file in together:
             try:
-                for part in read_parts(file.path, settings):
+                for part in file.parts(settings):
                     yield from sequencer.add(part, safe_name(file.path), clock_s)
             except (BadFile, OSError) as problem:
                 yield file_alarm(file.path, problem)

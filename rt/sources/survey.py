@@ -8,6 +8,7 @@ from nibabel import aff2axcodes
 from rt.alarm import Alarm
 from rt.config import Settings
 from rt.errors import SettingsError
+from rt.privacy import safe_name
 from rt.sources.files import IndexedFile
 from rt.sources.items import Arrival
 from rt.sources.selection import title
@@ -37,8 +38,9 @@ def survey_series(files: list[IndexedFile], settings: Settings) -> Survey:
             indices.append(item.volume.index)
             first_two += [item.volume][: 2 - len(first_two)]
     series = files[0].series
-    facts = [("format", f"{series.format}, {len(files)} file{'s' * (len(files) > 1)}")]
-    verdict = "would be analysed: it is a magnitude BOLD time series" if indices else "not analysed"
+    more = f" and {len(files) - 1} more" * (len(files) > 1)
+    facts = [("format", series.format), ("files", safe_name(files[0].path) + more)]
+    verdict = "would be analysed: it is a magnitude BOLD time series" if indices else "would not be analysed"
     if indices:
         missing = sorted(set(range(indices[-1])) - set(indices))
         lost = f"; missing: {', '.join(map(str, missing[:20]))}" if missing else ""
@@ -49,7 +51,7 @@ def survey_series(files: list[IndexedFile], settings: Settings) -> Survey:
             verdict = f"is BOLD, but cannot be analysed yet. {error}"
         facts += _arrival(files)
     facts += [("note", alarm.message) for alarm in alarms[:_MOST_NOTES]]
-    return Survey(f"{title(series)} {verdict}", verdict.startswith("would"), facts)
+    return Survey(f"{title(series)} {verdict}", verdict.startswith("would be"), facts)
 
 
 def _geometry(volume: Volume) -> list[tuple[str, str]]:

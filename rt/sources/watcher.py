@@ -6,6 +6,7 @@ so that a crowded folder costs little.
 
 import contextlib
 import os
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -18,11 +19,12 @@ from watchdog.observers.api import BaseObserver
 
 from rt.alarm import Alarm
 from rt.errors import describe
-from rt.sources.files import is_candidate, is_searched
+from rt.sources.files import INCOMING_FOLDER, is_candidate, is_searched
 
 _POLL_S = 0.02
 _MTIME_GRAIN_S = 2.5  # a folder can change twice within one tick of a coarse file system's clock
 _EVENTS_TRUSTED_S = 30.0
+_RESULTS = re.compile(rf"run-\d+|{INCOMING_FOLDER}")
 _EVENT_KINDS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,
     events.FileModifiedEvent,
@@ -42,7 +44,10 @@ class _Listing:
 
 
 class FolderWatcher(events.FileSystemEventHandler):
-    """`earlier` lists the files that were there at the start, newest first."""
+    """`earlier` lists the files that were there at the start, newest first.
+
+    The engine's own folders in `out` are not watched, should they lie inside the root.
+    """
 
     def __init__(
         self,
@@ -50,13 +55,13 @@ class FolderWatcher(events.FileSystemEventHandler):
         use_events: bool,
         on_file: Callable[[Path], None],
         on_alarm: Callable[[Alarm], None],
-        excluded: Path | None = None,
+        out: Path,
     ) -> None:
         self._root = str(root.resolve())
         self._use_events = use_events
         self._on_file = on_file
         self._on_alarm = on_alarm
-        self._excluded = str(excluded.resolve()) if excluded else None
+        self._out = str(out.resolve())
         self._listings: dict[str, _Listing] = {}
         self._observer: BaseObserver | None = None
         self._observed: tuple[int, int] | None = None
@@ -130,7 +135,8 @@ class FolderWatcher(events.FileSystemEventHandler):
                     continue
                 with contextlib.suppress(FileNotFoundError):
                     if entry.is_dir(follow_symlinks=False):
-                        if entry.path != self._excluded and is_searched(entry.path):
+                        is_ours = folder == self._out and _RESULTS.fullmatch(name)
+                        if not is_ours and is_searched(entry.path):
                             subfolders.add(name)
                     elif not entry.is_file() or not is_candidate(name):
                         listing.others.add(name)

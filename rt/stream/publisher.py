@@ -1,4 +1,4 @@
-"""Publishes results. A subscriber that falls behind loses messages; it never holds up the engine."""
+"""Publishes results. A subscriber that falls behind loses messages, and holds up nothing."""
 
 import json
 import time
@@ -80,5 +80,6 @@ class Publisher(Sink):
         ]
         header = {"version": PROTOCOL_VERSION, "run": run, **fields, "frames": frames}
         self._socket.send_multipart(
-            [topic.encode(), json.dumps(header).encode(), *arrays.values()], copy=False
+            [topic.encode(), json.dumps(header).encode(), *(a.data for a in arrays.values())],
+            copy=False,
         )

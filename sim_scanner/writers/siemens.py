@@ -102,7 +102,7 @@ def _frame(stack: Stack, k: int, count: int, export: Export) -> Dataset:
         SliceThickness=slice_mm, SpacingBetweenSlices=slice_mm, PixelSpacing=[row_mm, column_mm]
     )
     slope, intercept = decimals([stack.slope, stack.intercept])
-    return dataset(
+    frame = dataset(
         MREchoSequence=[dataset(EffectiveEchoTime=30.0)],
         FrameContentSequence=[content],
         PlanePositionSequence=[dataset(ImagePositionPatient=decimals(stack.position_mm(k)))],
@@ -110,6 +110,13 @@ def _frame(stack: Stack, k: int, count: int, export: Export) -> Dataset:
         PixelMeasuresSequence=[measures],
         PixelValueTransformationSequence=[dataset(RescaleSlope=slope, RescaleIntercept=intercept)],
     )
+    private = Dataset()
+    private.add_new(0x00210011, "LO", "SIEMENS MR SDI 02")
+    private.add_new(0x00211104, "DS", decimals([(count - 1) * export.tr_s + stack.time_s(k)]))
+    private.add_new(0x00211106, "LO", _ice_dims(count))
+    frame.add_new(0x00210011, "LO", "SIEMENS MR SDI 02")
+    frame.add_new(0x002111FE, "SQ", [private])
+    return frame
 
 
 def _ice_dims(count: int) -> str:

@@ -1,6 +1,7 @@
 """One DICOM file: its header, and its pixels once all of them are there."""
 
 import io
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,6 +27,7 @@ _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 # Real headers bend the standard, and pydicom's warnings would print their values.
 pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
+warnings.filterwarnings("ignore", category=UserWarning, module="pydicom")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Speed, memory and error rates. docs/performance.md has the commands and figures."""

@@ -1,0 +1,46 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import real_data
+
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # pytest-qt stops the whole session if Qt's system libraries are missing.
+    try:
+        import PySide6.QtWidgets  # noqa: F401
+    except ImportError:
+        return
+    config.pluginmanager.import_plugin("pytestqt.plugin")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nIn CI, a skipped test is a failure.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(scope="session")
+def real():
+    """Gives the folder of a real data set by name."""
+
+    def folder_of(name):
+        try:
+            return real_data.unpacked(name)
+        except FileNotFoundError:
+            pytest.skip(f"{name}.tar.xz is missing: point RTFMRI_TEST_DATA at the real scans")
+
+    return folder_of
