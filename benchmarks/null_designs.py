@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
 import rt
 

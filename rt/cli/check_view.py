@@ -31,7 +31,12 @@ def show_review(review: Review) -> None:
     table = Table(box=None, pad_edge=False)
     table.add_column("contrast", overflow="fold")
     table.add_column("test")
-    for heading in ("efficiency", "variance\ninflation", "lost to\ndrift", "estimable\nfrom volume"):
+    for heading in (
+        "efficiency",
+        "variance\ninflation",
+        "lost to\ndrift",
+        "estimable\nfrom volume",
+    ):
         table.add_column(heading, justify="right")
     for each in review.contrasts:
         if each.first_volume is None:

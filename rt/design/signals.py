@@ -66,7 +66,7 @@ class MeasuredSignals:
     def __init__(self, settings: Settings, regions: Mapping[str, Floats]) -> None:
         self._motion_sets = _motion_sets(settings)
         self._has_global = "global" in settings.model.confounds
-        self._previous_motion = np.zeros(6)
+        self._previous_motion: Floats = np.zeros(6)
         self._regions: list[tuple[Array, Floats]] = []
         for weights in regions.values():
             flat = weights.ravel(order="F")

@@ -25,7 +25,6 @@ _DAMAGE = (
     ValueError,
     struct.error,
     zlib.error,
-    *dicom.ERRORS,
     *parrec.ERRORS,
 )
 
@@ -66,4 +65,4 @@ def read_parts(path: Path, settings: InputSettings) -> Iterator[Part]:
         if isinstance(error, OSError) and error.errno:
             raise
         # The parser's own words may quote the header, and with it the patient's name.
-        raise IncompleteFile(f"is cut off or damaged ({type(error).__name__})") from error
+        raise IncompleteFile("is cut off or damaged") from error

@@ -267,11 +267,11 @@ def solve(
             part = slice(start, min(start + _TILE, bounds[group + 1]))
             level_of = levels[part]
             count = len(level_of)
-            places, r = np.empty(count, np.uint64), np.empty(count)
+            places, r = np.empty(count, np.int64), np.empty(count)
             n_blocks = _sort_into_blocks(level_of, counts, block_levels, places)
             inputs, outputs = np.empty(count, np.uint64), np.empty(count, np.uint64)
             for v in range(count):
-                block, lane = divmod(np.int64(places[v]), _LANES)
+                block, lane = divmod(int(places[v]), _LANES)
                 inputs[v] = block * blocks.shape[1] + lane
                 outputs[v] = block * results.shape[1] * _LANES + lane
                 r[v] = r_of_level[level_of[v]]

@@ -3,12 +3,12 @@
 import io
 import logging
 import socket
+import warnings
 from typing import Any
 
 from pydicom.uid import DeflatedExplicitVRLittleEndian
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, _config, evt
 
-from rt.formats.dicom import tags
 from rt.limits import MAX_PUSHED_BYTES, MEBIBYTE
 from rt.privacy import remember_identifiers
 from rt.sources.receivers import Spool
@@ -20,9 +20,10 @@ _PATIENT_GROUP = slice(0x00100000, 0x00110000)
 
 class DicomReceiver:
     def __init__(self, host: str, port: int, spool: Spool) -> None:
-        # Its log would quote the patient's details, and costs time on every message.
+        # Their logs and warnings would quote the patient's details, and cost time on every message.
         _config.LOG_HANDLER_LEVEL = "none"
         logging.getLogger("pynetdicom").propagate = False
+        warnings.filterwarnings("ignore", category=UserWarning, module="pydicom")
         self._spool = spool
         self._entity = entity = AE(ae_title="RTFMRI")
         entity.maximum_pdu_size = MEBIBYTE
@@ -58,7 +59,7 @@ class DicomReceiver:
         content = io.BytesIO()
         try:
             dataset = event.dataset
-            remember_identifiers(tags.text(dataset, tag) for tag in ("PatientName", "PatientID"))
+            remember_identifiers(str(dataset.get(tag, "")) for tag in ("PatientName", "PatientID"))
             del dataset[_PATIENT_GROUP]
             dataset.file_meta = event.file_meta
             dataset.save_as(content, enforce_file_format=True)

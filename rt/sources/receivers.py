@@ -15,7 +15,6 @@ from rt.config import InputSettings
 from rt.errors import RtfmriError, describe
 from rt.sources.live import LiveSource
 
-
 _SAME_ALARM_S = 1.0
 
 

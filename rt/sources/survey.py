@@ -40,7 +40,11 @@ def survey_series(files: list[IndexedFile], settings: Settings) -> Survey:
     series = files[0].series
     more = f" and {len(files) - 1} more" * (len(files) > 1)
     facts = [("format", series.format), ("files", safe_name(files[0].path) + more)]
-    verdict = "would be analysed: it is a magnitude BOLD time series" if indices else "would not be analysed"
+    verdict = (
+        "would be analysed: it is a magnitude BOLD time series"
+        if indices
+        else "would not be analysed"
+    )
     if indices:
         missing = sorted(set(range(indices[-1])) - set(indices))
         lost = f"; missing: {', '.join(map(str, missing[:20]))}" if missing else ""

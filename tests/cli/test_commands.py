@@ -21,7 +21,10 @@ PORTS = [word for override in FREE_PORTS for word in ("--set", override)]
 
 
 def test_help_loads_nothing_heavy():
-    program = "import sys, rt.cli, rt.client; print(*{'numba', 'numpy', 'PySide6', 'nilearn'} & set(sys.modules))"
+    program = (
+        "import sys, rt.cli, rt.client; "
+        "print(*{'numba', 'numpy', 'PySide6', 'nilearn'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
     assert "replay" in rtfmri("--help").stdout
 

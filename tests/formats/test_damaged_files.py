@@ -1,4 +1,4 @@
-"""Truncated and corrupted files end in an alarm or in volumes: never a crash or a huge allocation."""
+"""Damaged files end in an alarm or in volumes: never a crash or a huge allocation."""
 
 import gzip
 import struct

@@ -1,5 +1,7 @@
 """Random designs with late, repeated and dependent columns, and random gaps."""
 
+import itertools
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -79,7 +81,7 @@ def test_censored_and_lost_volumes_are_left_out_and_later_onsets_stay_aligned(sp
     history.step(*(volume for volume in as_volumes(data) if volume.index not in lost))
 
     kept = [i for i in range(60) if i not in lost]
-    jumps = {b for a, b in zip(kept, kept[1:], strict=False) if (a in spikes) != (b in spikes)}
+    jumps = {b for a, b in itertools.pairwise(kept) if (a in spikes) != (b in spikes)}
     assert {r.index for r in history.results if r.status == "censored"} == jumps
     t = history.pipeline.maps()["a"]["t"]
     for voxel in np.ndindex(2, 2, 2):

@@ -3,24 +3,21 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from pydicom.errors import BytesLengthException, InvalidDicomError
-
 from rt.config import InputSettings
+from rt.formats.dicom import tags
 from rt.formats.dicom.classic import read_classic
 from rt.formats.dicom.enhanced import read_enhanced
 from rt.formats.dicom.file import open_dicom, recognises
 from rt.formats.dicom.tiled import read_mosaic, read_uih_grid
 from rt.formats.part import Part
 
-__all__ = ["ERRORS", "read", "recognises"]
-
-ERRORS = (BytesLengthException, InvalidDicomError)
+__all__ = ["read", "recognises"]
 
 
 def read(path: Path, settings: InputSettings) -> Iterator[Part]:
     file = open_dicom(path)
     # Enhanced comes first: XA can say MOSAIC in a file that is not one.
-    if "PerFrameFunctionalGroupsSequence" in file.header:
+    if tags.has(file.header, "PerFrameFunctionalGroupsSequence"):
         yield from read_enhanced(file)
     elif "MOSAIC" in file.image_type and "MFSPLIT" not in file.image_type:
         yield read_mosaic(file, settings)

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from pydicom import Dataset
-
 from rt.formats.dicom import ge, tags
+from rt.formats.dicom.elements import Header
 from rt.formats.dicom.file import DicomFile, rescale, slice_affine, slice_spacing_mm
 from rt.formats.dicom.identity import identify, is_ge
 from rt.formats.dicom.siemens import Csa, Protocol, ice_echo
@@ -51,7 +50,7 @@ def read_classic(file: DicomFile) -> Part:
     )
 
 
-def _place(header: Dataset) -> _Placement:
+def _place(header: Header) -> _Placement:
     maker = tags.text(header, "Manufacturer").upper()
     count = tags.integer(header, "TemporalPositionIdentifier")
     if not count and (tags.integer(header, "NumberOfTemporalPositions") or 1) > 1:
@@ -70,15 +69,15 @@ def _place(header: Dataset) -> _Placement:
         _place_siemens(header, place)
     elif maker.startswith("PHILIPS"):
         place.vendor, place.time_s = "Philips", None  # its slices all carry the volume's time
-        place.n_slices = tags.integer(header, 0x20011018, "<i4")
-        place.n_echoes = tags.integer(header, 0x20011014, "<i4")
+        place.n_slices = tags.integer(header, 0x20011018, "SL")
+        place.n_echoes = tags.integer(header, 0x20011014, "SL")
     return place
 
 
-def _place_ge(header: Dataset, place: _Placement) -> None:
+def _place_ge(header: Header, place: _Placement) -> None:
     place.vendor, place.time_s = "GE", None
     place.n_slices = ge.slice_count(header)
-    place.n_echoes = tags.integer(header, 0x0019107E, "<i2") or 1
+    place.n_echoes = tags.integer(header, 0x0019107E, "SS") or 1
     if not place.n_slices:
         return
     instance = (tags.integer(header, "InstanceNumber") or 1) - 1
@@ -92,7 +91,7 @@ def _place_ge(header: Dataset, place: _Placement) -> None:
         place.tr_s = round(place.tr_s + ge.pause_s(header), 5)
 
 
-def _place_siemens(header: Dataset, place: _Placement) -> None:
+def _place_siemens(header: Header, place: _Placement) -> None:
     protocol = Protocol(header)
     ice_dims = tags.text(header, 0x00211106) or "".join(Csa(header, 0x10).words("ICE_Dims"))
     place.vendor = "Siemens"

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pydicom import Dataset
-
 from rt.formats.dicom import tags
+from rt.formats.dicom.elements import Header
 from rt.formats.dicom.file import DicomFile, rescale, slice_affine, slice_spacing_mm
 from rt.formats.dicom.identity import identify
 from rt.formats.dicom.siemens import Protocol, ice_echo
@@ -16,12 +15,12 @@ _SIEMENS_SERIES, _SIEMENS_FRAME, _PHILIPS_FRAME = 0x002110FE, 0x002111FE, 0x2005
 
 @dataclass(frozen=True)
 class _Frame:
-    own: Dataset
-    shared: Dataset
+    own: Header
+    shared: Header
 
-    def group(self, name: tags.Tag) -> Dataset:
+    def group(self, name: tags.Tag) -> Header:
         """A functional group may sit with the frame or with the whole file."""
-        return tags.item(self.own if name in self.own else self.shared, name)
+        return tags.item(self.own if tags.has(self.own, name) else self.shared, name)
 
     @property
     def position_mm(self) -> list[float]:
@@ -50,7 +49,7 @@ class _Frame:
 def read_enhanced(file: DicomFile) -> Iterator[Part]:
     header = file.header
     shared = tags.item(header, "SharedFunctionalGroupsSequence")
-    frames = [_Frame(own, shared) for own in header.PerFrameFunctionalGroupsSequence]
+    frames = [_Frame(own, shared) for own in tags.items(header, "PerFrameFunctionalGroupsSequence")]
     if len(frames) != len(file.frames):
         raise BadFile(f"describes {len(frames)} frames but holds {len(file.frames)}")
     protocol = Protocol(header, tags.item(shared, _SIEMENS_SERIES))
@@ -101,7 +100,7 @@ def read_enhanced(file: DicomFile) -> Iterator[Part]:
         )
 
 
-def _file_count(header: Dataset) -> int:
+def _file_count(header: Header) -> int:
     """Siemens counts volumes in AcquisitionNumber too; Philips puts the series' number there."""
     is_siemens = tags.text(header, "Manufacturer").upper().startswith("SIEMENS")
     return (tags.integer(header, "AcquisitionNumber") or 1) if is_siemens else 1

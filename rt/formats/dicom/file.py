@@ -1,40 +1,31 @@
 """One DICOM file: its header, and its pixels once all of them are there."""
 
-import io
-import warnings
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pydicom
-from pydicom.filereader import read_partial
-from pydicom.tag import BaseTag
 
 from rt.arrays import Array, Floats, Floats32
 from rt.formats.dicom import tags
 from rt.formats.dicom.decompress import decompress
+from rt.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, Header, parse
 from rt.formats.part import BadFile, IncompleteFile, NotAnImage, count_blank_tail
 from rt.limits import MAX_FILE_BYTES, MEBIBYTE
 from rt.privacy import remember_identifiers
 
-_PIXEL_DATA = 0x7FE00010
-_UNDEFINED_LENGTH = 0xFFFFFFFF
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _MR_IMAGE = "1.2.840.10008.5.1.4.1.1.4"
 _MR_IMAGES = (_MR_IMAGE, f"{_MR_IMAGE}.1", f"{_MR_IMAGE}.4")
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
-# Real headers bend the standard, and pydicom's warnings would print their values.
-pydicom.config.settings.reading_validation_mode = pydicom.config.IGNORE
-warnings.filterwarnings("ignore", category=UserWarning, module="pydicom")
-
 
 @dataclass(frozen=True, eq=False)
 class DicomFile:
     """frames: (frame, row, column) as stored."""
 
-    header: pydicom.Dataset
+    header: Header
     frames: Array
     image_type: list[str]
     blank_tail: int
@@ -51,29 +42,24 @@ def open_dicom(path: Path) -> DicomFile:
     raw = path.read_bytes()
     if _DEFLATED in raw[:1024]:
         raise BadFile("is deflated DICOM, which no scanner exports")
-    pixel_element: list[tuple[str | None, int]] = []
-
-    def is_end_of_header(tag: BaseTag, vr: str | None, length: int) -> bool:
-        if tag == _PIXEL_DATA:
-            pixel_element.append((vr, length))
-        return tag in (_PIXEL_DATA, 0)  # zeros are what a pre-sized file has not filled yet
-
-    stream = io.BytesIO(raw)
-    header = read_partial(stream, is_end_of_header, force=True)
+    try:
+        header = parse(raw)
+    except struct.error:
+        raise IncompleteFile("is cut off inside its header") from None
     remember_identifiers(tags.text(header, tag) for tag in ("PatientName", "PatientID"))
     sop_class = tags.text(header, "SOPClassUID")
-    if sop_class and sop_class not in _MR_IMAGES and "SeriesInstanceUID" in header:
+    if sop_class and sop_class not in _MR_IMAGES and tags.has(header, "SeriesInstanceUID"):
         raise NotAnImage("is DICOM, but not an MR image")
-    if not pixel_element:
+    if PIXEL_DATA not in header.elements:
         raise IncompleteFile("is cut off inside its header")
-    vr, length = pixel_element[-1]
-    frames = _frames(path, header, raw, stream.tell() + (12 if vr else 8), length)
+    _, start, length = header.elements[PIXEL_DATA]
+    frames = _frames(path, header, raw, start, length)
     image_type = [word.upper() for word in tags.words(header, "ImageType")]
-    blank_tail = 0 if length == _UNDEFINED_LENGTH else count_blank_tail(frames.ravel())
+    blank_tail = 0 if length == UNDEFINED_LENGTH else count_blank_tail(frames.ravel())
     return DicomFile(header, frames, image_type, blank_tail)
 
 
-def _frames(path: Path, header: pydicom.FileDataset, raw: bytes, start: int, length: int) -> Array:
+def _frames(path: Path, header: Header, raw: bytes, start: int, length: int) -> Array:
     rows, columns, bits = (
         int(tags.required(header, tag, 1)[0]) for tag in ("Rows", "Columns", "BitsAllocated")
     )
@@ -86,23 +72,22 @@ def _frames(path: Path, header: pydicom.FileDataset, raw: bytes, start: int, len
             f"declares {shape[0]} frames of {rows} x {columns} pixels, which is past the limits"
         )
     kind = f"{'i' if tags.integer(header, 'PixelRepresentation') else 'u'}{bits // 8}"
-    if length == _UNDEFINED_LENGTH:
+    if length == UNDEFINED_LENGTH:
         if raw.rfind(_END_OF_FRAGMENTS) < start:
             raise IncompleteFile("does not hold all its pixels")
         return np.frombuffer(decompress(path, count * bits // 8), f"<{kind}").reshape(shape)
     if min(length, len(raw) - start) < count * bits // 8:
         raise IncompleteFile("does not hold all its pixels")
-    order = ">" if header.original_encoding[1] is False else "<"
-    stored = np.frombuffer(raw, order + kind, count, start).reshape(shape)
+    stored = np.frombuffer(raw, header.encoding.order + kind, count, start).reshape(shape)
     unused = bits - (tags.integer(header, "BitsStored") or bits)
     return (stored << unused) >> unused if 0 < unused < bits else stored
 
 
-def rescale(stored: Array, scaling: pydicom.Dataset, philips: pydicom.Dataset) -> Floats32:
+def rescale(stored: Array, scaling: Header, philips: Header) -> Floats32:
     """Philips adds a factor that makes values comparable between images; dcm2niix uses it too."""
     slope = tags.number(scaling, "RescaleSlope") or 1.0
     intercept = tags.number(scaling, "RescaleIntercept") or 0.0
-    if scale := tags.number(philips, 0x2005100E, "<f4"):
+    if scale := tags.number(philips, 0x2005100E, "FL"):
         slope, intercept = 1 / scale, intercept / (slope * scale)
     with np.errstate(over="ignore"):
         scaled = stored if (slope, intercept) == (1, 0) else stored * slope + intercept
@@ -128,6 +113,6 @@ def slice_affine(
     return _LPS_TO_RAS @ affine
 
 
-def slice_spacing_mm(header: pydicom.Dataset) -> float:
+def slice_spacing_mm(header: Header) -> float:
     between = tags.number(header, "SpacingBetweenSlices")
     return abs(between or tags.number(header, "SliceThickness") or 1.0)

@@ -5,28 +5,27 @@ import math
 import re
 import zlib
 
-from pydicom import Dataset
-
 from rt.formats.dicom import tags
+from rt.formats.dicom.elements import Header
 
 _LARGEST_PROTOCOL_BYTES = 2**20
 
 
-def slice_count(header: Dataset) -> int | None:
+def slice_count(header: Header) -> int | None:
     """The public count can be that of all images, or of one multiband group."""
-    return tags.integer(header, 0x0021104F, "<i2") or tags.integer(header, "ImagesInAcquisition")
+    return tags.integer(header, 0x0021104F, "SS") or tags.integer(header, "ImagesInAcquisition")
 
 
-def pause_s(header: Dataset) -> float:
+def pause_s(header: Header) -> float:
     """Silence after each volume, which RepetitionTime leaves out."""
-    if delay_s := tags.number(header, 0x0043107C, "<f4"):
+    if delay_s := tags.number(header, 0x0043107C, "FL"):
         return round(delay_s, 5)
     protocol = _protocol(header)
     delay = protocol.get("DELACQ", "") if "MPh" in protocol.get("IOPT", "") else ""
     return float(delay) if re.fullmatch(r"\d+\.?\d*", delay) else 0.0
 
 
-def slice_time_s(header: Dataset, position: int, n_slices: int, tr_s: float) -> float | None:
+def slice_time_s(header: Header, position: int, n_slices: int, tr_s: float) -> float | None:
     """From any fixed moment. `position` counts slices in the order prescribed, from 0."""
     order = _protocol(header).get("SLICEORDER")
     if order not in ("0", "1"):
@@ -46,14 +45,13 @@ def slice_time_s(header: Dataset, position: int, n_slices: int, tr_s: float) -> 
     return shots.index(position % n_shots) * tr_s / n_shots
 
 
-def _release(header: Dataset) -> tuple[int, int]:
+def _release(header: Header) -> tuple[int, int]:
     match = re.search(r"(\d+)\.(\d+)_R(\d+)", tags.text(header, "SoftwareVersions"))
     return (int(match[1]), 99 if int(match[2]) else int(match[3])) if match else (99, 0)
 
 
-def _protocol(header: Dataset) -> dict[str, str]:
-    block = tags.value(header, 0x0025101B)
-    return _parse_protocol(block) if isinstance(block, bytes) else {}
+def _protocol(header: Header) -> dict[str, str]:
+    return _parse_protocol(tags.value(header, 0x0025101B))
 
 
 @functools.lru_cache(maxsize=4)

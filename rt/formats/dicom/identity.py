@@ -3,9 +3,8 @@
 import re
 from typing import Any
 
-from pydicom import Dataset
-
 from rt.formats.dicom import tags
+from rt.formats.dicom.elements import Header
 from rt.formats.dicom.file import DicomFile
 from rt.limits import MAX_NAME_CHARACTERS, MAX_VOLUMES
 from rt.privacy import without_identifiers
@@ -29,7 +28,7 @@ def identify(
     n_volumes = n_volumes or tags.integer(header, "NumberOfTemporalPositions")
     is_magnitude = not (
         _NOT_MAGNITUDE.intersection([*kinds[2:], tags.text(header, "ComplexImageComponent")])
-        or (is_ge(header) and tags.integer(header, 0x0043102F, "<i2"))
+        or (is_ge(header) and tags.integer(header, 0x0043102F, "SS"))
     )
     series = Series(
         uid=(uid or f"number {number}")[:MAX_NAME_CHARACTERS],
@@ -48,12 +47,12 @@ def identify(
     }
 
 
-def is_ge(header: Dataset) -> bool:
+def is_ge(header: Header) -> bool:
     return tags.text(header, "Manufacturer").upper().startswith("GE")
 
 
 def _why_not_bold(
-    header: Dataset, kinds: list[str], description: str, is_corrected: bool, n_volumes: int | None
+    header: Header, kinds: list[str], description: str, is_corrected: bool, n_volumes: int | None
 ) -> str | None:
     technique = tags.words(header, "ScanningSequence")
     name = " ".join(tags.text(header, t) for t in ("SequenceName", "PulseSequenceName", 0x20011020))

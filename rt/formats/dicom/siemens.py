@@ -3,9 +3,8 @@
 import re
 import struct
 
-from pydicom import Dataset
-
 from rt.formats.dicom import tags
+from rt.formats.dicom.elements import Header
 
 _CSA_FIELD = struct.Struct("<64s i 4s i i i")
 _CSA_ITEM = struct.Struct("<4i")
@@ -15,12 +14,11 @@ _MOST_ITEMS = 2048
 class Csa:
     """Looks fields up by name, which is many times faster than walking all of them."""
 
-    def __init__(self, header: Dataset, element: int) -> None:
+    def __init__(self, header: Header, element: int) -> None:
         self.raw = b""
         for block in range(0x10, 0x14):
             if tags.text(header, 0x00290000 + block) == "SIEMENS CSA HEADER":
-                found = tags.value(header, 0x00290000 + (block << 8) + element)
-                self.raw = found if isinstance(found, bytes) else b""
+                self.raw = tags.value(header, 0x00290000 + (block << 8) + element)
                 break
 
     def words(self, name: str) -> list[str]:
@@ -53,10 +51,9 @@ class Csa:
 class Protocol:
     """The `name = value` lines of the sequence's protocol, from which zeros are left out."""
 
-    def __init__(self, header: Dataset, private: Dataset | None = None) -> None:
-        found = tags.value(private or header, 0x00211019)
-        raw = found if isinstance(found, bytes) else Csa(header, 0x20).raw
-        self._text = raw[raw.find(b"### ASCCONV BEGIN") :] if b"### ASCCONV BEGIN" in raw else b""
+    def __init__(self, header: Header, private: Header | None = None) -> None:
+        raw = tags.value(private or header, 0x00211019) or Csa(header, 0x20).raw
+        self._text = raw.partition(b"### ASCCONV BEGIN")[2]
 
     def __bool__(self) -> bool:
         return bool(self._text)

@@ -1,78 +1,98 @@
 """Header values as plain numbers and words, whether absent, empty, repeated or left as bytes."""
 
+import functools
 import math
 import re
 
 import numpy as np
-from pydicom import Dataset
-from pydicom.multival import MultiValue
+from pydicom import datadict
 
+from rt.formats.dicom.elements import Header
 from rt.formats.part import IncompleteFile
 
 Tag = int | str
+_BINARY_VRS = {"US": "u2", "SS": "i2", "UL": "u4", "SL": "i4", "FL": "f4", "FD": "f8"}
+_LONGEST_VALUE_BYTES = 2**16
 
 
-def value(header: Dataset, tag: Tag) -> object:
-    return header[tag].value if tag in header else None
+@functools.cache
+def _look_up(tag: Tag) -> tuple[int, str]:
+    """The number and, for a public tag, the VR."""
+    number = datadict.keyword_dict[tag] if isinstance(tag, str) else tag
+    return number, datadict.dictionary_VR(number) if isinstance(tag, str) else ""
 
 
-def words(header: Dataset, tag: Tag) -> list[str]:
-    found = value(header, tag)
-    if isinstance(found, bytes):
-        found = found.decode("latin-1").rstrip("\0 ").split("\\")
-    items = found if isinstance(found, list | MultiValue) else [found]
-    return [str(item).strip() for item in items if item is not None and item != ""]
+def has(header: Header, tag: Tag) -> bool:
+    return _look_up(tag)[0] in header.elements
 
 
-def text(header: Dataset, tag: Tag) -> str:
+def value(header: Header, tag: Tag) -> bytes:
+    return header.value(_look_up(tag)[0])
+
+
+def words(header: Header, tag: Tag) -> list[str]:
+    raw = value(header, tag)[:_LONGEST_VALUE_BYTES]
+    try:
+        decoded = raw.decode()
+    except UnicodeDecodeError:
+        decoded = raw.decode("latin-1")
+    return [word for part in decoded.split("\\") if (word := part.strip("\0 "))]
+
+
+def text(header: Header, tag: Tag) -> str:
     return " ".join(words(header, tag))
 
 
-def numbers(header: Dataset, tag: Tag, stored_as: str | None = None) -> list[float]:
-    """`stored_as` is a private tag's binary type, which an implicit-VR file does not state."""
-    found = value(header, tag)
-    if isinstance(found, bytes) and stored_as:
-        parsed = np.frombuffer(found, stored_as).tolist()
-    else:
-        try:
+def numbers(header: Header, tag: Tag, stored_as: str = "") -> list[float]:
+    """`stored_as` is a private tag's VR, which an implicit-VR file does not state."""
+    number, public_vr = _look_up(tag)
+    if number not in header.elements:
+        return []
+    vr = header.elements[number][0].decode("latin-1")
+    kind = _BINARY_VRS.get(public_vr or stored_as if vr in ("", "UN") else vr)
+    try:
+        if kind:
+            raw = header.value(number)[:_LONGEST_VALUE_BYTES]
+            parsed = np.frombuffer(raw, header.encoding.order + kind).tolist()
+        else:
             parsed = [float(word) for word in words(header, tag)]
-        except ValueError:
-            return []
+    except ValueError:
+        return []
     return parsed if all(map(math.isfinite, parsed)) else []
 
 
-def number(header: Dataset, tag: Tag, stored_as: str | None = None) -> float | None:
+def number(header: Header, tag: Tag, stored_as: str = "") -> float | None:
     return next(iter(numbers(header, tag, stored_as)), None)
 
 
-def integer(header: Dataset, tag: Tag, stored_as: str | None = None) -> int | None:
+def integer(header: Header, tag: Tag, stored_as: str = "") -> int | None:
     found = number(header, tag, stored_as)
     return None if found is None else int(found)
 
 
-def seconds(header: Dataset, tag: Tag) -> float | None:
+def seconds(header: Header, tag: Tag) -> float | None:
     """From a value in milliseconds. Philips stores 2000 as 1999.9998, so it is rounded to 10 us."""
     milliseconds = number(header, tag)
     return round(milliseconds / 1000, 5) if milliseconds else None
 
 
-def required(header: Dataset, tag: str, count: int) -> list[float]:
+def required(header: Header, tag: str, count: int) -> list[float]:
     found = numbers(header, tag)
     if len(found) != count:
         raise IncompleteFile(f"has no usable {tag}")
     return found
 
 
-def time_of_day_s(header: Dataset, tag: str) -> float | None:
+def time_of_day_s(header: Header, tag: str) -> float | None:
     stamp = text(header, tag)[8 if tag.endswith("DateTime") else 0 :]
     match = re.match(r"(\d\d):?(\d\d):?(\d\d(\.\d+)?)", stamp)
     return int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3]) if match else None
 
 
-def item(header: Dataset, tag: Tag) -> Dataset:
+def items(header: Header, tag: Tag) -> list[Header]:
+    return header.items(_look_up(tag)[0])
+
+
+def item(header: Header, tag: Tag) -> Header:
     """The first item of a sequence; empty if there is none."""
-    found = value(header, tag)
-    if not found or isinstance(found, bytes):
-        return Dataset()
-    first: Dataset = found[0]  # type: ignore[index]
-    return first
+    return next(iter(items(header, tag)), None) or Header()

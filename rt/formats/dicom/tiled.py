@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from pydicom import Dataset
 
 from rt.alarm import Alarm
 from rt.arrays import Array, Floats
 from rt.config import InputSettings
 from rt.formats.dicom import tags
+from rt.formats.dicom.elements import Header
 from rt.formats.dicom.file import DicomFile, rescale, slice_affine, slice_spacing_mm
 from rt.formats.dicom.identity import identify
 from rt.formats.dicom.siemens import Csa, Protocol, ice_echo
@@ -23,7 +23,7 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
     csa, protocol = Csa(header, 0x10), Protocol(header)
     n_slices = int(
         next(iter(csa.numbers("NumberOfImagesInMosaic")), 0)
-        or tags.integer(header, 0x0019100A, "<u2")
+        or tags.integer(header, 0x0019100A, "US")
         or protocol.integer("sSliceArray.lSize")
         or settings.mosaic_slices
         or 0
@@ -42,7 +42,7 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
     alarms: list[Alarm] = []
     normal = _slice_direction(orientation, csa, protocol, settings, alarms)
 
-    times_ms = csa.numbers("MosaicRefAcqTimes") or tags.numbers(header, 0x00191029, "<f8")
+    times_ms = csa.numbers("MosaicRefAcqTimes") or tags.numbers(header, 0x00191029, "FD")
     echo = ice_echo("".join(csa.words("ICE_Dims"))) or tags.integer(header, "EchoNumbers") or 1
     common = identify(file, "Siemens mosaic", protocol.n_volumes)
     count = tags.integer(header, "AcquisitionNumber") or 1
@@ -50,7 +50,7 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
         count = tags.integer(header, "InstanceNumber") or 1
     return Part(
         number=count - 1,
-        voxels=rescale(tiles, header, Dataset()).T,
+        voxels=rescale(tiles, header, Header()).T,
         affine=slice_affine(orientation, spacing_mm, corner_mm, normal * slice_spacing_mm(header)),
         n_slices=n_slices,
         tr_s=tags.seconds(header, "RepetitionTime"),
@@ -91,7 +91,7 @@ def _slice_direction(
 
 def read_uih_grid(file: DicomFile) -> Iterator[Part]:
     header = file.header
-    slices: list[Dataset] = list(header[0x00651051].value)
+    slices = tags.items(header, 0x00651051)
     across = math.ceil(math.sqrt(len(slices)))
     tiles = _tiles(file.frames[0], math.ceil(len(slices) / across), across)[: len(slices)]
     common = identify(file, "UIH grid", None)
@@ -100,7 +100,7 @@ def read_uih_grid(file: DicomFile) -> Iterator[Part]:
         time_s = tags.time_of_day_s(private, "AcquisitionTime")
         yield Part(
             number=(tags.integer(header, "InstanceNumber") or 1) - 1,
-            voxels=rescale(tile[None], header, Dataset()).T,
+            voxels=rescale(tile[None], header, Header()).T,
             affine=slice_affine(
                 tags.required(header, "ImageOrientationPatient", 6),
                 tags.required(header, "PixelSpacing", 2),
