@@ -22,7 +22,7 @@ SETTLED = 300
 
 @contextlib.contextmanager
 def live_engine(n_volumes, *overrides, n_old_files=0):
-    """Gives a function that delivers one volume, and returns its latency and the engine's memory."""
+    """Gives a function that delivers a volume, and returns its latency and the memory in use."""
     with tempfile.TemporaryDirectory() as name:
         folder, export = Path(name, "in"), Export(2, n_volumes, 2.0)
         folder.mkdir()
