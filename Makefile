@@ -33,4 +33,6 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.tests: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[test]'
+	@# OpenNFT's client library, without the second Qt that it would bring.
+	$(BIN)/pip install --quiet --no-deps pyniexp
 	touch $@ $(VENV)/.product

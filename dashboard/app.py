@@ -1,52 +1,87 @@
-"""Opens the window on an engine or a run folder."""
+"""Opens the operator's window or the participant's."""
 
 import contextlib
-import re
 import signal
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from PySide6.QtCore import qInstallMessageHandler
-from PySide6.QtWidgets import QApplication
+from PySide6.QtWidgets import QApplication, QWidget
 
+from dashboard.connection import Connection, as_address
 from dashboard.data import Feed
 from dashboard.live_feed import LiveFeed
 from dashboard.recorded_feed import RecordedFeed
+from dashboard.thermometer import Look, Thermometer
 from dashboard.window import Window
 from rt.errors import RtfmriError, SettingsError
-from rt.record.folders import run_folders
-from rt.record.reader import is_run_folder
+from rt.record.folders import last_run_in
 
 _CONNECT_S = 10.0
 _DRAW_S = 60.0
 
 
-def open_feed(target: str) -> Feed:
-    """An output folder stands for its last run."""
-    if address := re.fullmatch(r"(?:tcp://)?([\w.-]+:\d{1,5})", target):
-        return LiveFeed(f"tcp://{address[1]}")
-    folder = Path(target)
-    if not folder.exists():
+def open_feed(target: str, keys: Path | None = None) -> Feed:
+    if address := as_address(target):
+        return LiveFeed(address, keys)
+    if not Path(target).exists():
         raise SettingsError(f'"{target}" is neither a run folder nor like tcp://127.0.0.1:5570.')
-    return RecordedFeed(
-        folder if is_run_folder(folder) else [folder, *run_folders(folder).values()][-1]
-    )
+    return RecordedFeed(last_run_in(Path(target)))
 
 
-def show(target: str, size: tuple[int, int], screenshot: Path | None) -> None:
-    with contextlib.closing(open_feed(target)) as feed:
-        qInstallMessageHandler(_print_unless_chatter)
-        application = QApplication.instance() or QApplication(["rtfmri"])
+def show(target: str, keys: Path | None, size: tuple[int, int], screenshot: Path | None) -> None:
+    with contextlib.closing(open_feed(target, keys)) as feed:
+        _start_qt()
         window = Window(feed)
         window.resize(*size)
         window.show()
-        if screenshot:
-            _save_screenshot(window, feed, screenshot)
-            return
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: application.quit())
-        application.exec()
+        if not screenshot:
+            _run_until_closed()
+        elif _wait(window.refresh, lambda: feed.data.state != "connecting", _CONNECT_S):
+            _wait(window.refresh, lambda: window.is_up_to_date, _DRAW_S)
+            _save(window, screenshot)
+        else:
+            raise RtfmriError(f"No engine is publishing at {feed.label}.")
+
+
+def show_thermometer(
+    target: str, keys: Path | None, look: Look, screen: int | None, screenshot: Path | None
+) -> None:
+    """With no `screen` to fill, it is a window."""
+    if not (address := as_address(target)):
+        raise SettingsError(f'"{target}" is not an address such as tcp://127.0.0.1:5570.')
+    with contextlib.closing(Connection(address, ("run", "feedback"), keys)) as connection:
+        _start_qt()
+        window, screens = Thermometer(connection, look), QApplication.screens()
+        if screen is None:
+            window.resize(800, 600)
+            window.show()
+        elif screen < len(screens):
+            window.setGeometry(screens[screen].geometry())
+            window.showFullScreen()
+        else:
+            raise SettingsError(f"There is no screen {screen}; they are 0 to {len(screens) - 1}.")
+        if not screenshot:
+            _run_until_closed()
+        elif _wait(lambda: window.refresh(glide=1), lambda: window.has_heard, _CONNECT_S):
+            window.refresh(glide=1)
+            _save(window, screenshot)
+        else:
+            raise RtfmriError(f"No engine is publishing at {address}.")
+
+
+def _start_qt() -> None:
+    qInstallMessageHandler(_print_unless_chatter)
+    if not QApplication.instance():
+        QApplication(["rtfmri"])
+
+
+def _run_until_closed() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: QApplication.quit())
+    QApplication.exec()
 
 
 def _print_unless_chatter(_kind: object, _context: object, message: str) -> None:
@@ -54,14 +89,16 @@ def _print_unless_chatter(_kind: object, _context: object, message: str) -> None
         print(message, file=sys.stderr)
 
 
-def _save_screenshot(window: Window, feed: Feed, path: Path) -> None:
-    started_s = time.monotonic()
-    while not window.is_up_to_date and time.monotonic() - started_s < _DRAW_S:
-        if feed.data.state == "connecting" and time.monotonic() - started_s > _CONNECT_S:
-            raise RtfmriError(f"No engine is publishing at {feed.label}.")
+def _wait(refresh: Callable[[], None], is_done: Callable[[], bool], timeout_s: float) -> bool:
+    deadline_s = time.monotonic() + timeout_s
+    while not is_done() and time.monotonic() < deadline_s:
         time.sleep(0.02)
-        window.refresh()
+        refresh()
         QApplication.processEvents()
+    return is_done()
+
+
+def _save(window: QWidget, path: Path) -> None:
     QApplication.processEvents()
     if not window.grab().save(str(path), "PNG"):
         raise RtfmriError(f"Cannot write {path}.")

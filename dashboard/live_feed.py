@@ -4,10 +4,12 @@ import contextlib
 import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from dashboard.connection import Connection
 from dashboard.data import RunData, Voxel, ZMap
-from rt.client import Client, EngineError, Message, unpack_array
+from rt.client import EngineError, Message, unpack_array
 
 _SILENCE_S = 4.0
 _TIMECOURSE_EVERY_S = 0.25
@@ -15,13 +17,11 @@ _ALARMS_KEPT = 200
 
 
 class LiveFeed:
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, keys: Path | None = None) -> None:
         self.label = address
         self.data = RunData()
         self.voxel: Voxel | None = None
-        self._stream = Client(address, topics=("status", "run", "volume", "map", "alarm"))
-        self._control: Client | None = None
-        self._control_address = ""
+        self._connection = Connection(address, ("run", "volume", "map", "alarm"), keys)
         self._known: tuple[object, ...] | None = None  # what the last snapshot was of
         self._n_alarms = 0
         self._asked: tuple[object, ...] = ()
@@ -38,7 +38,7 @@ class LiveFeed:
         heard_at_s = time.monotonic()
         while not self._stopping.is_set():
             with contextlib.suppress(TimeoutError, EngineError):
-                message = self._stream.receive(0.05)
+                message = self._connection.receive(0.05)
                 heard_at_s = time.monotonic()
                 self._take(message)
             with contextlib.suppress(TimeoutError, EngineError):
@@ -46,9 +46,7 @@ class LiveFeed:
                     self._ask_for_timecourse()
                 elif self.data.state not in ("connecting", "disconnected"):
                     self.data, self._known = replace(self.data, state="disconnected"), None
-        for client in (self._stream, self._control):
-            if client:
-                client.close()
+        self._connection.close()
 
     def _take(self, message: Message) -> None:
         fields, data = message.fields, self.data
@@ -71,12 +69,6 @@ class LiveFeed:
                 self.data = replace(data, maps=data.maps | {name: ZMap.of(z, fields)})
 
     def _compare(self, status: dict[str, Any]) -> None:
-        # The engine may listen on every interface; it is reached where its stream is.
-        address = f"{self.label.rpartition(':')[0]}:{status['control'].rpartition(':')[2]}"
-        if address != self._control_address:
-            if self._control:
-                self._control.close()
-            self._control, self._control_address = Client(self.label, address, ()), address
         data = self.data
         if (
             _identity(status) != self._known
@@ -87,9 +79,9 @@ class LiveFeed:
             self._take_snapshot()
 
     def _take_snapshot(self) -> None:
-        if self._control is None:
+        if self._connection.control is None:
             return
-        snapshot = self._control.request("snapshot")
+        snapshot = self._connection.control.request("snapshot")
         is_same_run = self._known is not None and self._known[0] == snapshot["run_id"]
         self._known, self._n_alarms = _identity(snapshot), snapshot["n_alarms"]
         self.data = RunData(
@@ -109,9 +101,9 @@ class LiveFeed:
         voxel, now_s = self.voxel, time.monotonic()
         wanted = (voxel, len(self.data.rows), self._known)
         is_due = wanted[:1] != self._asked[:1] or now_s - self._asked_at_s > _TIMECOURSE_EVERY_S
-        if self._control and voxel and wanted != self._asked and is_due:
+        if self._connection.control and voxel and wanted != self._asked and is_due:
             self._asked, self._asked_at_s = wanted, now_s
-            timecourse = self._control.request("timecourse", 2.0, voxel=voxel)
+            timecourse = self._connection.control.request("timecourse", 2.0, voxel=voxel)
             self.data = replace(self.data, timecourse=timecourse)
 
 

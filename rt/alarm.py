@@ -14,3 +14,21 @@ class Alarm:
     message: str
     level: Level = "warning"
     index: int | None = None
+
+
+class AlarmLog:
+    """Gathers the alarms about the volume in hand, whose number is `index`."""
+
+    def __init__(self) -> None:
+        self.index = 0
+        self.pending: list[Alarm] = []
+        self._raised: set[tuple[str, str]] = set()
+
+    def add(self, code: str, message: str, level: Level = "warning") -> None:
+        self.pending.append(Alarm(code, message, level, self.index))
+
+    def once(self, code: str, message: str, level: Level = "warning", about: str = "") -> None:
+        """Once a run for each `code` and thing that it is `about`."""
+        if (code, about) not in self._raised:
+            self._raised.add((code, about))
+            self.add(code, message, level)

@@ -42,7 +42,9 @@ class Engine:
         self._source: Source
         self._stream: StreamServer | None = None
         self._session: Session | None = None
+        self._outlets: list[Sink] = []
         self._resources = contextlib.ExitStack()
+        self._resources.callback(study.close)
         self._is_stopping = False
         self.listening: dict[str, str] = {}
 
@@ -56,11 +58,8 @@ class Engine:
     ) -> Self:
         """Watch a folder, and receive on the ports that the settings name."""
         engine = cls(load_study(settings or Settings()), Path(out), once)
-        try:
+        with engine._closing_on_failure():
             engine._open_live(None if watch is None else Path(watch))
-        except BaseException:
-            engine.close()
-            raise
         return engine
 
     @classmethod
@@ -82,10 +81,11 @@ class Engine:
             study = load_study(settings or Settings())
             items = stored_items(path, study.settings.input)
         engine = cls(study, Path(out), once=False)
-        check_writable(engine._out)
-        engine._source = StoredSource(items)
-        if publish:
-            engine._open_stream()
+        with engine._closing_on_failure():
+            check_writable(engine._out)
+            engine._source = StoredSource(items)
+            if publish:
+                engine._open_stream()
         return engine
 
     def run(self, sinks: Sequence[Sink] = ()) -> list[Path]:
@@ -96,7 +96,8 @@ class Engine:
 
             if self._study.settings.model.method == "cca":
                 import rt.models.cca  # noqa: F401
-            sinks = [*(self._stream.sinks if self._stream else ()), *sinks, explainer]
+            streamed = self._stream.sinks if self._stream else []
+            sinks = [*streamed, *self._outlets, *sinks, explainer]
             self._session = session = Session(
                 self._study, self._source, self._out, sinks, self._once
             )
@@ -149,11 +150,23 @@ class Engine:
         self._open_stream()
 
     def _open_stream(self) -> None:
+        from rt.outlets.opening import open_outlet
         from rt.stream.server import StreamServer
 
-        self._stream = stream = StreamServer(self._study.settings.stream)
+        settings = self._study.settings
+        self._stream = stream = StreamServer(settings.stream, self._report)
         self._resources.callback(stream.close)
         self.listening |= {"publish": stream.publish_address, "control": stream.control_address}
+        for number, each in enumerate(settings.outlet, start=1):
+            outlet = open_outlet(each, settings.feedback_columns, self._report)
+            self._resources.callback(outlet.close)
+            self._outlets.append(outlet)
+            is_second = each.protocol in self.listening
+            self.listening[each.protocol + f" {number}" * is_second] = outlet.address
+
+    def _report(self, alarm: Alarm) -> None:
+        if self._session:
+            self._session.report(alarm)
 
     def _resume(self, session: "Session", source: LiveSource) -> None:
         """Go on with the last run if its engine was killed."""
@@ -165,12 +178,30 @@ class Engine:
             if recorded.status != "running":
                 return
             with run_lock(folder):
-                study = _study_of(recorded, None)
+                study = self._study_to_resume(recorded)
             session.resume(recorded, study, source.resume)
         except Timeout:
             pass  # another engine is writing it
         except (RtfmriError, OSError) as error:
             session.report(Alarm("not_resumed", f"{folder.name} cannot go on. {error}", "error"))
+
+    def _study_to_resume(self, recorded: RecordedRun) -> Study:
+        """The run's own, with this engine's plugins: code in a run folder is never executed."""
+        study = _study_of(recorded, None)
+        plugins = {plan.settings.name: plan for plan in self._study.feedback if plan.plugin}
+        plans = []
+        for plan in study.feedback:
+            ours = plugins.get(plan.settings.name) if plan.logged else None
+            plans.append(ours if ours and ours.settings.columns == plan.settings.columns else plan)
+        return replace(study, feedback=plans)
+
+    @contextlib.contextmanager
+    def _closing_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     @contextlib.contextmanager
     def _stopping_on_signals(self) -> Iterator[list[int]]:

@@ -30,6 +30,10 @@ class Grid:
         """(..., 3) voxel indices to mm."""
         return voxels @ self.affine[:3, :3].T + self.affine[:3, 3]
 
+    def to_voxels(self, points_mm: Array) -> Floats:
+        inverse = np.linalg.inv(self.affine)
+        return points_mm @ inverse[:3, :3].T + inverse[:3, 3]
+
     def distance_mm(self, affine: Floats) -> float:
         """How far the corners of the field of view lie from where `affine` puts them."""
         corners = np.array(list(itertools.product(*((0, n) for n in self.shape), (1,))))

@@ -1,36 +1,42 @@
 """Volume in, Result out.
 
 Live runs, replays and resumed runs all pass through here. The output depends on the study and on
-the volumes and events so far, and on nothing else: there is no clock, file or socket.
+the volumes and events so far, and on nothing else: there is no clock, file or socket. Only a user's
+plugin has a time limit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rt.alarm import Alarm, Level
+from rt.alarm import AlarmLog
 from rt.arrays import Booleans, Floats, Floats32
 from rt.config import Settings
 from rt.design.events import Event
 from rt.design.matrix import Design
 from rt.design.signals import MeasuredSignals
+from rt.errors import SettingsError
+from rt.feedback.siting import Site
+from rt.feedback.stage import FeedbackStage
 from rt.geometry import Grid
 from rt.inference.thresholds import threshold_z
 from rt.models.maps import Maps
 from rt.models.model import Model
+from rt.preprocess import screening
 from rt.preprocess.brain_mask import brain_mask
-from rt.preprocess.stage import Preprocessor
+from rt.preprocess.placement import NotAligned, Placement
+from rt.preprocess.stage import Preprocessed, Preprocessor
 from rt.preprocess.voxels import VoxelOrder
 from rt.quality.change import Dvars, FramewiseDisplacement
+from rt.regions import Mask
 from rt.result import Result, Status
 from rt.study import Study, load_study
 from rt.timing import Timing
 from rt.volume import Volume
 
+OnFeedback = Callable[[Result], object] | None
 _AT_THE_START = np.zeros(1)
-_HARMLESS_SHIFT_MM = 0.1
-_LARGEST_SHIFT_MM = 20.0
-_LARGEST_VALUE = 1e15  # its square, summed over a volume, still fits a float32
 _LATE_EVENT_S = 2.0  # the response has hardly begun by then
 
 
@@ -53,24 +59,41 @@ class Pipeline:
     def __init__(self, study: Study | Settings | None = None) -> None:
         self.study = study if isinstance(study, Study) else load_study(study or Settings())
         self._settings = self.study.settings
-        self.next_index = 0
         self.grid: Grid | None = None
         self.timing: Timing | None = None
         self.design: Design | None = None
         self._first: Volume | None = None
-        self._given_mask: Booleans | None = None
-        self._regions: dict[str, Floats] = {}
+        self._feedback: FeedbackStage | None = None
         self._analysis: _Analysis | None = None
         self._waiting_events = sorted(self.study.late_events, key=lambda e: e.known_from or 0)
-        self._alarms: list[Alarm] = []
-        self._raised_once: set[str] = set()
+        self._alarms = AlarmLog()
         self._maps: dict[str, Maps] | None = None
         self._last_fitted_index = -1
+
+    @property
+    def next_index(self) -> int:
+        return self._alarms.index
+
+    @property
+    def reference(self) -> Floats32 | None:
+        """The first kept volume, once it has come."""
+        return self._analysis.reference if self._analysis else None
 
     @property
     def mask(self) -> Booleans | None:
         """The analysed voxels, once the reference volume has come."""
         return self._analysis.order.mask if self._analysis else None
+
+    @property
+    def feedback_regions(self) -> dict[str, Floats]:
+        """Where each signal's regions lie in this run, with 1 as each one's greatest weight."""
+        if not (self._analysis and self._feedback):
+            return {}
+        return {
+            name: self._analysis.order.scatter(np.max([w / w.max() for w in weights], axis=0))
+            for name, weights in self._feedback.region_weights.items()
+            if weights
+        }
 
     @property
     def rho(self) -> Floats | None:
@@ -80,30 +103,33 @@ class Pipeline:
 
     def begin(self, first: Volume) -> None:
         """Settle geometry, timing and design. `step` does this if it has not been done."""
-        self.timing = Timing(self._settings, first, self._alarms.append)
+        self.timing = Timing(self._settings, first, self._alarms.pending.append)
         n_volumes = self._settings.input.volumes or first.series.expected_volumes
         if self._settings.model.drift == "cosine" and n_volumes is None:
-            self._alarm(
+            self._alarms.add(
                 "drift_guessed",
                 "Cosine drift needs the run's length, so splines are used. Set input.volumes.",
             )
         self.design = Design(self.study, self.timing.tr_s, n_volumes)
         self.grid = grid = Grid(first.shape, first.affine)
-        self._given_mask = self.study.mask.weights_on(grid) > 0 if self.study.mask else None
-        self._regions = {name: r.weights_on(grid) for name, r in self.study.signal_regions.items()}
+        for mask in filter(None, [self.study.mask, *self.study.signal_regions.values()]):
+            if not (mask.reference or self.study.reference):
+                self._placed(mask, None)
+        self._feedback = FeedbackStage(self.study, grid, self.timing.tr_s, self._alarms)
         self._first = first
 
     def add_event(self, event: Event) -> Event:
         """Add an event during the run. It enters the design from the next volume on."""
-        if self.design is None or self.timing is None:
+        if self.design is None or self.timing is None or self._feedback is None:
             self._waiting_events.insert(
                 sum(not e.known_from for e in self._waiting_events), replace(event, known_from=0)
             )
             return replace(event, known_from=0)
         event = self.design.add_event(event, self.next_index)
+        self._feedback.schedule.add([event])
         late_s = self.next_index * self.timing.tr_s - event.onset_s
         if self.next_index and late_s > _LATE_EVENT_S + self.timing.tr_s:
-            self._alarm(
+            self._alarms.add(
                 "event_late",
                 f'The "{event.condition}" event at {event.onset_s:g} s was reported {late_s:.1f} s '
                 "after its onset, so the model lacks the start of its response.",
@@ -116,32 +142,31 @@ class Pipeline:
         while self.design and waiting and (waiting[0].known_from or 0) <= self.next_index:
             self.add_event(waiting.pop(0))
 
-    def step(self, volume: Volume) -> Result:
+    def step(self, volume: Volume, on_feedback: OnFeedback = None) -> Result:
+        """`on_feedback` gets the result so far as soon as it has its feedback, ahead of the GLM."""
         if volume.index < self.next_index:
             raise ValueError(f"volume {volume.index} came after volume {self.next_index - 1}")
         if self.timing is None:
             self.begin(volume)
-        assert self.timing and self._first
+        assert self.timing and self._first and self.grid
         while self.next_index < volume.index:
-            self._alarms += self.skip().alarms
+            self._alarms.pending.extend(self.skip().alarms)
         self.admit_events()
-        if not self._is_on_the_grid(volume):
-            return self._without_data("missing")
+        if not screening.is_on_the_grid(volume, self.grid, self._alarms):
+            return self._without_data("missing", on_feedback)
         if volume.index != self._first.index and self.timing.confirm(volume) and self._analysis:
             self._start_again()
         if volume.index < self._settings.input.discard:
-            return self._without_data("discarded")
-        voxels = self._finite(volume.voxels)
-        if voxels.min() == voxels.max():
-            self._alarm("blank_volume", f"Volume {volume.index} is blank, and is left out.")
-            return self._without_data("censored")
+            return self._without_data("discarded", on_feedback)
+        if (voxels := screening.usable_voxels(volume, self._alarms)) is None:
+            return self._without_data("censored", on_feedback)
         self._analysis = self._analysis or self._set_up(voxels)
-        return self._conclude(self._analyse(volume.index, voxels))
+        return self._conclude(self._analyse(volume.index, voxels, on_feedback))
 
     def skip(self, is_lost: bool = True) -> Result:
         """Pass over the next index, whose volume was lost or is not to be analysed."""
         self.admit_events()
-        return self._without_data("missing" if is_lost else "censored")
+        return self._without_data("missing" if is_lost else "censored", None)
 
     def maps(self) -> dict[str, Maps]:
         """By contrast, as of the last volume. A contrast is absent while it is not estimable."""
@@ -166,119 +191,102 @@ class Pipeline:
         return self._maps
 
     def _set_up(self, reference: Floats32) -> _Analysis:
-        assert self.grid and self.timing
-        grid, settings = self.grid, self._settings
-        if self._given_mask is not None:
-            mask = self._given_mask
+        assert self.grid and self.timing and self._feedback
+        grid, settings, study = self.grid, self._settings, self.study
+        placement = Placement(reference, grid, study.reference, self._alarms)
+        if study.mask:
+            weights = self._placed(study.mask.binary(), placement)
+            mask: Booleans = weights >= 0.5 * weights.max()
         elif settings.preprocess.mask == "none":
             mask = np.ones(grid.shape, bool)
         elif not (mask := brain_mask(reference)).any():
-            self._alarm("no_brain", "No brain was found in the reference, so every voxel is used.")
+            message = "No brain was found in the reference, so every voxel is used."
+            self._alarms.add("no_brain", message)
             mask = ~mask
         order = VoxelOrder(mask, self.timing.model_times_s)
+        self._feedback.set_up(Site(order, grid, self.timing.tr_s, placement, self._alarms))
+        regions = {name: self._placed(r, placement) for name, r in study.signal_regions.items()}
         return _Analysis(
             reference,
             order,
             Preprocessor(settings.preprocess, reference, grid, order),
-            MeasuredSignals(settings, self._regions),
+            MeasuredSignals(settings, regions),
             Model(settings.model, order, grid, self.timing.tr_s),
             FramewiseDisplacement(),
             Dvars(),
         )
 
+    def _placed(self, mask: Mask, placement: Placement | None) -> Floats:
+        assert self.grid
+        movement = None
+        try:
+            movement = placement.movement(mask.reference) if placement else None
+        except NotAligned as problem:
+            self._alarms.add("not_aligned", f"{mask.name} is not moved: {problem}.", "error")
+        if not (weights := mask.weights_on(self.grid, movement)).any():
+            raise SettingsError(
+                f"{mask.name} covers no voxel of the scan. It must be in the scanner's space."
+            )
+        return weights
+
     def _start_again(self) -> None:
         """The slice times have changed, and only the reference has been taken in so far."""
         assert self._analysis and self._first
+        n_alarms = len(self._alarms.pending)
         self._analysis = self._set_up(self._analysis.reference)
-        self._analyse(self._first.index, self._analysis.reference)
+        self._analyse(self._first.index, self._analysis.reference, None)
+        del self._alarms.pending[n_alarms:]  # they were raised the first time
 
-    def _analyse(self, index: int, voxels: Floats32) -> Result:
-        analysis, design = self._analysis, self.design
-        assert analysis and design
+    def _analyse(self, index: int, voxels: Floats32, on_feedback: OnFeedback) -> Result:
+        analysis = self._analysis
+        assert analysis
         volume = analysis.preprocessor.process(voxels)
         if volume is None:
             message = f"Volume {index} cannot be matched to the reference, and is left out."
-            self._alarm("motion_failed", f"{message} Has the head moved a long way?", "error")
-            return Result(index, "censored", design=self._unmeasured_row(index))
+            self._alarms.add("motion_failed", f"{message} Has the head moved a long way?", "error")
+            return self._unmeasured(index, "censored", on_feedback)
         moved_mm = analysis.displacement.update(volume.pose) if volume.pose else None
-        dvars = analysis.dvars.update(volume.unsmoothed)
+        dvars, mean = analysis.dvars.update(volume.unsmoothed), volume.global_signal
+        is_still = screening.is_still(self._settings.model, moved_mm, dvars, mean, self._alarms)
+        status: Status = "ok" if is_still else "censored"
+        masked = (analysis.order, volume.values)
+        result = Result(index, status, volume.pose, moved_mm, dvars, mean, masked=masked)
+        return self._fit(self._with_feedback(result, on_feedback), volume)
+
+    def _fit(self, result: Result, volume: Preprocessed) -> Result:
+        analysis, index = self._analysis, result.index
+        assert analysis and self.design
         # The row at the volume's start goes on record; the rest are for the groups of slices.
         offsets_s = np.concatenate([_AT_THE_START, analysis.order.group_times_s])
-        row = design.row(index, offsets_s, analysis.signals.update(volume))
-        is_usable = self._is_still(index, moved_mm, dvars, volume.global_signal)
+        row = self.design.row(index, offsets_s, analysis.signals.update(volume))
         if np.isnan(row.values).any():
-            is_usable = False
+            result = replace(result, status="censored")
             short = min(self.study.supplied, key=lambda table: len(table.values))
             message = f"{short.file_name} ends before volume {index}: the rest are left out."
-            self._alarm_once("regressors_ended", message, "error")
-        if is_usable:
+            self._alarms.once("regressors_ended", message, "error")
+        if result.status == "ok":
             analysis.model.update(index, replace(row, values=row.values[1:]), volume.values)
             self._maps, self._last_fitted_index = None, index
-        return Result(
-            index,
-            "ok" if is_usable else "censored",
-            volume.pose,
-            moved_mm,
-            dvars,
-            volume.global_signal,
-            dict(zip(row.names, row.values[0].tolist(), strict=True)),
-            masked=(analysis.order, volume.values),
-        )
+        return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
 
-    def _is_still(self, index: int, moved_mm: float | None, dvars: float, mean: float) -> bool:
-        most_mm = self._settings.model.censor_fd_mm
-        most_percent = self._settings.model.censor_dvars_percent
-        if most_mm is not None and moved_mm is not None and moved_mm > most_mm:
-            cause = f"the head moved {moved_mm:.2f} mm (limit {most_mm:g})"
-        elif most_percent is not None and 100 * dvars > most_percent * abs(mean) > 0:
-            cause = f"DVARS is {100 * dvars / abs(mean):.2f}% (limit {most_percent:g})"
-        else:
-            return True
-        self._alarm("censored", f"Volume {index} is left out: {cause}.", "info")
-        return False
+    def _with_feedback(self, result: Result, on_feedback: OnFeedback) -> Result:
+        result = self._feedback.update(result) if self._feedback else result
+        if on_feedback:
+            on_feedback(replace(result, alarms=tuple(self._alarms.pending)))
+        return result
 
-    def _is_on_the_grid(self, volume: Volume) -> bool:
-        assert self.grid
-        shift_mm = self.grid.distance_mm(volume.affine)
-        if volume.shape != self.grid.shape or shift_mm > _LARGEST_SHIFT_MM:
-            message = f"Volume {volume.index} differs from the run in size or position"
-            self._alarm("geometry_changed", f"{message}, and is left out.", "error")
-            return False
-        if shift_mm > _HARMLESS_SHIFT_MM:
-            self._alarm_once(
-                "position_changed",
-                f"The headers move the slices by {shift_mm:.1f} mm at volume {volume.index}, as "
-                "prospective correction does. The first volume's position is kept.",
-            )
-        return True
-
-    def _finite(self, voxels: Floats32) -> Floats32:
-        if voxels.min() > -_LARGEST_VALUE and voxels.max() < _LARGEST_VALUE:
-            return voxels
-        message = f"Volume {self.next_index} has voxels that are not numbers; they count as zero."
-        self._alarm_once("not_finite", message)
-        return np.asfortranarray(np.where(np.abs(voxels) < _LARGEST_VALUE, voxels, np.float32(0)))
-
-    def _unmeasured_row(self, index: int) -> dict[str, float]:
+    def _unmeasured(self, index: int, status: Status, on_feedback: OnFeedback) -> Result:
+        result = self._with_feedback(Result(index, status), on_feedback)
         if self.design is None:
-            return {}
+            return result
         row = self.design.row(index, _AT_THE_START, None)
-        return dict(zip(row.names, row.values[0].tolist(), strict=True))
+        return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
 
-    def _without_data(self, status: Status) -> Result:
-        index = self.next_index
-        return self._conclude(Result(index, status, design=self._unmeasured_row(index)))
+    def _without_data(self, status: Status, on_feedback: OnFeedback) -> Result:
+        return self._conclude(self._unmeasured(self.next_index, status, on_feedback))
 
     def _conclude(self, result: Result) -> Result:
-        self.next_index = result.index + 1
-        alarms = tuple(self._alarms)
-        self._alarms.clear()
+        self._alarms.index = result.index + 1
+        alarms = tuple(self._alarms.pending)
+        self._alarms.pending.clear()
         return replace(result, alarms=alarms)
-
-    def _alarm(self, code: str, message: str, level: Level = "warning") -> None:
-        self._alarms.append(Alarm(code, message, level, self.next_index))
-
-    def _alarm_once(self, code: str, message: str, level: Level = "warning") -> None:
-        if code not in self._raised_once:
-            self._raised_once.add(code)
-            self._alarm(code, message, level)

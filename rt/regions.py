@@ -1,59 +1,123 @@
-"""Masks that the user supplies. They meet the EPI through their affine, never their shape."""
+"""Masks and spheres, and their weights on a run's grid."""
 
-import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError, SpatialImage
+from nibabel.affines import apply_affine
+from scipy import ndimage
 
-from rt.arrays import Array, Floats, Floats32
-from rt.errors import SettingsError, describe
+from rt.arrays import Booleans, Floats
+from rt.config import RegionSettings
+from rt.errors import SettingsError
 from rt.geometry import Grid
-from rt.limits import MAX_VOLUME_VOXELS
-from rt.volume import is_usable_affine
+from rt.images import Image, read_image
+
+_MOST_PROBES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
-    file_name: str
-    voxels: Floats32
-    affine: Floats
+class Mask:
+    """Its image has weights of 0 or more. `movement` is the head's since the mask was made."""
 
-    def weights_on(self, grid: Grid) -> Floats:
-        """The region's weights on another grid. A binary mask stays binary."""
-        inside = grid.resample(self.voxels > 0, self.affine)
-        total = grid.resample(self.voxels, self.affine)
-        weights = np.divide(total, inside, out=np.zeros_like(total), where=inside >= 0.5)
-        if not weights.any():
-            raise SettingsError(
-                f"{self.file_name} covers no voxel of the scan. It must be in the scanner's space."
-            )
+    image: Image
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    @property
+    def reference(self) -> Image | None:
+        return self.image.reference
+
+    def binary(self) -> "Mask":
+        return Mask(replace(self.image, voxels=(self.image.voxels > 0).astype(np.float32)))
+
+    def weights_on(self, grid: Grid, movement: Floats | None = None) -> Floats:
+        """A binary mask stays binary, unless it was moved or is thinner than a voxel."""
+        voxels, affine = self.image.voxels, self.image.affine
+        if movement is None:
+            inside, total = grid.resample(voxels > 0, affine), grid.resample(voxels, affine)
+            # Voxels that lie exactly half inside must count alike however the mask is stored.
+            weights = np.divide(total, inside, out=np.zeros_like(total), where=inside > 0.4999)
+            if weights.any():
+                return weights
+        weights = averaged_onto(self.image, grid, movement)
+        return weights * (weights > 0.01 * weights.max())
+
+    def probes_mm(self) -> Floats:
+        """Points spread through the region."""
+        voxels = np.argwhere(self.image.voxels)
+        return self.image.grid.to_world(voxels[:: 1 + len(voxels) // _MOST_PROBES])
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    centre_mm: Floats
+    radius_mm: float
+    reference = None
+
+    @property
+    def name(self) -> str:
+        return f"the sphere at ({', '.join(f'{mm:g}' for mm in self.centre_mm)}) mm"
+
+    def weights_on(self, grid: Grid, movement: Floats | None = None) -> Floats:
+        """The voxels whose centres are inside, and always the one that holds the centre."""
+        centre_mm = self.centre_mm if movement is None else apply_affine(movement, self.centre_mm)
+        centre, weights = grid.to_voxels(centre_mm), np.zeros(grid.shape)
+        reach = self.radius_mm * np.linalg.norm(np.linalg.inv(grid.affine[:3, :3]), axis=1) + 1
+        start, stop = np.clip([centre - reach, centre + reach + 1], 0, grid.shape).astype(int)
+        near = np.argwhere(np.ones(stop - start, bool)) + start
+        is_inside = np.linalg.norm(grid.to_world(near) - centre_mm, axis=1) <= self.radius_mm + 1e-6
+        weights[tuple(near[is_inside | (near == np.round(centre)).all(axis=1)].T)] = 1
         return weights
 
+    def probes_mm(self) -> Floats:
+        lattice = np.argwhere(np.ones((11, 11, 11), bool)) / 5 - 1
+        return self.centre_mm + self.radius_mm * lattice[np.linalg.norm(lattice, axis=1) <= 1]
 
-def read_region(path: Path) -> Region:
-    try:
-        image = nib.load(path)
-        if not isinstance(image, SpatialImage) or np.prod(image.shape[3:]) != 1:
-            raise SettingsError(f"{path.name} is not a single 3D image.")
-        if np.prod(image.shape, dtype=float) > MAX_VOLUME_VOXELS:
-            raise SettingsError(f"{path.name} is over the limit of {MAX_VOLUME_VOXELS} voxels.")
-        voxels: Array = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
-    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
-        raise SettingsError(f"Cannot read {path} as an image: {describe(error)}") from error
-    header = image.header
-    is_oriented = isinstance(image, nib.MGHImage) or (
-        isinstance(header, nib.Nifti1Header) and (header["sform_code"] or header["qform_code"])
-    )
-    if not is_oriented or not is_usable_affine(image.affine):
-        raise SettingsError(
-            f"{path.name} does not say how it is oriented, so left and right are unknown. "
-            "Save it as NIfTI with an sform or qform."
-        )
-    voxels = np.where(np.isfinite(voxels) & (voxels > 0), voxels, np.float32(0))
+
+Region = Mask | Sphere
+
+
+def averaged_onto(image: Image, grid: Grid, movement: Floats | None) -> Floats:
+    """Linear interpolation, after blurring a finer image so that no part of it is missed."""
+    fine_mm = image.grid.voxel_mm
+    is_finer = fine_mm < 0.6 * grid.voxel_mm.min()
+    voxels = ndimage.gaussian_filter(image.voxels, is_finer * 0.35 * grid.voxel_mm.min() / fine_mm)
+    return grid.resample(voxels, image.affine if movement is None else movement @ image.affine)
+
+
+def share_within(points_mm: Floats, mask: Booleans, grid: Grid) -> float:
+    voxels = np.round(grid.to_voxels(points_mm)).astype(int)
+    in_view = voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)]
+    return np.count_nonzero(mask[tuple(in_view.T)]) / len(voxels)
+
+
+def read_mask(path: Path, labels: tuple[int, ...] = ()) -> Mask:
+    image = read_image(path)
+    voxels = np.maximum(image.voxels, 0)
+    if labels:
+        whole = np.round(image.voxels)
+        if np.abs(image.voxels - whole).max() > 0.01:
+            raise SettingsError(f"{path.name} holds fractions, so it has no labels to choose from.")
+        if absent := [label for label in labels if not (whole == label).any()]:
+            raise SettingsError(f"{path.name} has no voxel with the label {absent[0]}.")
+        voxels = np.isin(whole, labels).astype(np.float32)
     if not voxels.any():
         raise SettingsError(f"{path.name} is empty: no voxel is above zero.")
-    return Region(path.name, voxels, image.affine)
+    return Mask(replace(image, voxels=voxels))
+
+
+def read_region(settings: RegionSettings) -> Region:
+    if settings.file:
+        return read_mask(settings.file, settings.labels)
+    assert settings.radius_mm
+    return Sphere(np.array(settings.centre_mm), settings.radius_mm)
+
+
+def looks_like_an_atlas(region: Region) -> bool:
+    if isinstance(region, Sphere):
+        return False
+    values = np.unique(region.image.voxels[region.image.voxels > 0])
+    return len(values) > 1 and bool((values == np.round(values)).all())

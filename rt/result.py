@@ -10,6 +10,7 @@ from rt.preprocess.voxels import VoxelOrder
 
 Status = Literal["ok", "discarded", "censored", "missing"]
 Row = dict[str, int | float | str | None]
+Values = dict[str, float | None]
 VOLUME_COLUMNS = (
     "index",
     "status",
@@ -26,6 +27,8 @@ class Result:
     """Measures are None where they do not apply, as for a discarded or missing volume.
 
     design: the volume's design row, sampled at its start; NaN for what could not be measured.
+    feedback: by name, as sent. `measured` is the participant's own, which differs under sham.
+    condition: the one going on as the volume ends; None between events.
     """
 
     index: int
@@ -35,7 +38,9 @@ class Result:
     dvars: float | None = None
     global_signal: float | None = None
     design: dict[str, float] = field(default_factory=dict)
-    feedback: dict[str, float | None] = field(default_factory=dict)
+    feedback: Values = field(default_factory=dict)
+    measured: Values = field(default_factory=dict, repr=False)
+    condition: str | None = None
     alarms: tuple[Alarm, ...] = ()
     masked: tuple[VoxelOrder, Floats32] | None = field(default=None, repr=False)
 

@@ -17,7 +17,7 @@ from rt.pipeline import Pipeline
 from rt.record.folders import claim_run_folder
 from rt.record.reader import RecordedRun
 from rt.record.recorder import Recorder
-from rt.result import Result
+from rt.result import Result, Values
 from rt.sinks import Run, Sink
 from rt.sources.items import Arrival, Item, RunEnd, Source, Stray
 from rt.sources.recorded import recorded_items
@@ -45,6 +45,8 @@ class Session:
         self._reports: queue.SimpleQueue[Alarm] = queue.SimpleQueue()
         self._lock = threading.RLock()
         self._run: Run | None = None
+        self._sent: Result | None = None  # the volume in hand, as its feedback left
+        self._logged: list[Values] = []  # what a resumed run had sent
         self._early_events: list[Event] = []
         self._refusal: RtfmriError | None = None  # why the current series is not being analysed
         self._failure: RtfmriError | None = None
@@ -110,7 +112,7 @@ class Session:
 
         `find_rest` has the source go on with the series, and says whether it can.
         """
-        rows = recorded.volumes
+        rows, self._logged = recorded.volumes, recorded.feedback
         for _ in recorded.images():  # a damaged file must show before any sink hears of the run
             pass
         try:
@@ -218,7 +220,7 @@ class Session:
         assert run
         if not run.has_failed:
             try:
-                return run.pipeline.step(volume)
+                return run.pipeline.step(volume, self._send_feedback)
             except Exception as error:  # noqa: BLE001 - the scan cannot be repeated
                 self._fail(error)
         return run.pipeline.skip(is_lost=False)
@@ -246,12 +248,28 @@ class Session:
             with self._lock:
                 self._distribute(None, self._run.pipeline.skip(), None)
 
+    def _send_feedback(self, result: Result) -> Result:
+        """Alarms go ahead of it, since they may say that it is not to be relied on."""
+        run = self._run
+        assert run
+        if run.is_catching_up:
+            result = replace(result, feedback=self._logged[result.index])
+        self._sent = result
+        for alarm in () if run.is_catching_up else result.alarms:
+            self._alarm(alarm)
+        for sink in self._sinks:
+            sink.feedback(run, result)
+        return result
+
     def _distribute(self, volume: Volume | None, result: Result, latency_ms: float | None) -> None:
         assert self._run
+        sent = self._sent or self._send_feedback(result)
+        self._sent = None
+        result = replace(result, feedback=sent.feedback, measured=sent.measured)
         row = result.row(latency_ms)
         for sink in self._sinks:
             sink.volume(self._run, volume, result, row)
-        for alarm in () if self._run.is_catching_up else result.alarms:
+        for alarm in () if self._run.is_catching_up else result.alarms[len(sent.alarms) :]:
             self._alarm(alarm)
 
     def _keep_aside(self, volume: Volume) -> None:
@@ -288,7 +306,8 @@ class Session:
             self._tend()
             for sink in self._sinks:
                 sink.run_ended(run, status)
-            self._run = None
+            self._run = self._sent = None
+        run.pipeline.study.renew_plugins()
         self._has_ended_a_run = True
 
     def _alarm(self, alarm: Alarm) -> None:

@@ -47,6 +47,11 @@ class Run:
             "method": settings.model.method,
             "contrasts": {c.name: c.expression for c in pipeline.design.contrasts},
             "threshold": describe_threshold(settings.inference),
+            "feedback": {
+                signal.name: {"kind": signal.kind, "range": signal.usual_range}
+                for signal in settings.feedback
+            },
+            "blind": settings.sham.blind,
         }
 
 
@@ -57,6 +62,9 @@ class Sink:
 
     def run_started(self, run: Run) -> None:
         pass
+
+    def feedback(self, run: Run, result: Result) -> None:
+        """For every index, and before all else: `result` has no design row yet."""
 
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         """`volume` is None for a lost one."""

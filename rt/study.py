@@ -8,8 +8,11 @@ from rt.design.events import Event, planned_events
 from rt.design.matrix import Design
 from rt.design.signals import Supplied, read_supplied
 from rt.errors import SettingsError
+from rt.feedback.plan import Plan, load_plan
+from rt.feedback.sham import Sham, load_sham
+from rt.images import Image, read_reference
 from rt.limits import MAX_CONDITIONS
-from rt.regions import Region, read_region
+from rt.regions import Mask, read_mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +23,24 @@ class Study:
     events: list[Event]
     late_events: list[Event]
     conditions: list[str]
-    mask: Region | None
-    signal_regions: dict[str, Region]
+    mask: Mask | None
+    signal_regions: dict[str, Mask]
     regressors: Supplied | None
     waveform: Supplied | None
+    reference: Image | None
+    feedback: list[Plan]
+    sham: Sham | None
+
+    def renew_plugins(self) -> None:
+        """Between runs, which leaves them time to load."""
+        for plan in self.feedback:
+            if plan.plugin:
+                plan.plugin.renew()
+
+    def close(self) -> None:
+        for plan in self.feedback:
+            if plan.plugin:
+                plan.plugin.close()
 
     @property
     def supplied(self) -> list[Supplied]:
@@ -48,10 +65,13 @@ def load_study(settings: Settings) -> Study:
         events,
         [event for event in everything if event.known_from is not None],
         conditions,
-        read_region(mask) if isinstance(mask, Path) else None,
-        {name: read_region(path) for name, path in paths.items()},
+        read_mask(mask) if isinstance(mask, Path) else None,
+        {name: read_mask(path) for name, path in paths.items()},
         read_supplied(model.regressors) if model.regressors else None,
         _read_waveform(model.waveform) if model.waveform else None,
+        read_reference(settings.preprocess.reference) if settings.preprocess.reference else None,
+        [load_plan(signal, settings, conditions) for signal in settings.feedback],
+        load_sham(settings),
     )
     _check_design(study)
     return study

@@ -22,6 +22,13 @@ def test_paths_are_relative_to_the_file_or_to_where_they_were_typed(tmp_path, mo
     assert load_settings("study/s.toml", events="e.tsv").model.events == tmp_path / "e.tsv"
 
 
+def test_an_override_changes_one_feedback_signal_and_leaves_the_others(tmp_path):
+    entry = '[[feedback]]\nname = "{0}"\nroi = "{0}.nii"\n'
+    (tmp_path / "s.toml").write_text(entry.format("a") + entry.format("b"))
+    a, b = load_settings(tmp_path / "s.toml", overrides=["feedback.B.roi=c.nii"]).feedback
+    assert (a.roi.file, b.name, b.roi.file) == (tmp_path / "a.nii", "b", Path.cwd() / "c.nii")
+
+
 def test_overrides_are_toml_values_or_bare_words():
     settings = load_settings(
         overrides=[
@@ -66,6 +73,24 @@ def test_a_method_brings_defaults_that_the_settings_can_overrule():
         ("model.seed=x.nii", 'need method = "correlation"'),
         ("stream.publish=5570", "stream.publish"),
         ("stream.control=ipc://x", "is not an address"),
+        ("stream.control=10.0.0.7:5571", "Set keys"),
+        ("stream.publish=*:5570", "or open = true"),
+        ("input.dicom=0.0.0.0:104", "allow = "),
+        ("input.allow=scanner", "is not an address"),
+        ("outlet.pyneal.address=*:5556", "allow = "),
+        ("outlet.lsl.stream_name=a", 'allow = "any"'),
+        ("outlet.pyneal.signals=v1", "needs a [[feedback]]"),
+        ("sham.blind=true", "needs a [[feedback]]"),
+        ("feedback.roi=v1.nii", "must name the entry"),
+        ("feedback.v1.kind=mean", 'feedback.v1: kind = "mean" needs roi'),
+        ("feedback.v1.rio=v1.nii", 'Unknown setting "feedback.v1.rio". Did you mean "roi"?'),
+        ("feedback.v1={roi='a.nii', target='b'}", "target does not apply"),
+        ("feedback.v1={roi='a.nii', scale=2}", "as in [0, 2]"),
+        ("feedback.v1.roi={centre_mm=[1, 2, 3]}", "radius_mm"),
+        ("feedback.v1.roi=3", "not the name of a file"),
+        ("feedback.v1.plugin=mine.py", "my_signal.py:MySignal"),
+        ("feedback=[{name='a', roi='a'}, {name='A', roi='a'}]", '"A" is taken'),
+        ("feedback.index.roi=a.nii", '"index" is taken'),
         ("tr", "section.key=value"),
     ],
 )

@@ -10,9 +10,13 @@ from rt.cli.check import check
 from rt.cli.dashboard import dashboard
 from rt.cli.demo import demo
 from rt.cli.inspect import inspect
+from rt.cli.keys import keys
 from rt.cli.replay import replay
+from rt.cli.roi import roi
 from rt.cli.run import run
 from rt.cli.simulate import simulate
+from rt.cli.thermometer import thermometer
+from rt.cli.train import train
 from rt.errors import RtfmriError, SettingsError
 
 app = typer.Typer(
@@ -22,7 +26,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, run, replay, check, inspect, simulate, dashboard):
+for command in (
+    demo,
+    run,
+    replay,
+    check,
+    inspect,
+    simulate,
+    dashboard,
+    roi,
+    train,
+    keys,
+    thermometer,
+):
     app.command()(command)
 
 

@@ -45,7 +45,9 @@ def demo(
         is_alone = headless or not processes.has_display()
         engine = Engine.live(scanner_folder, out, settings, once=is_alone)
         print("Starting. The first start compiles the kernels, which takes a moment.", flush=True)
-        dashboard = processes.start_dashboard(engine.listening["publish"], headless)
+        dashboard = processes.start_dashboard(
+            engine.listening["publish"], settings.stream.keys, headless
+        )
         stack.callback(processes.end, dashboard)
         failed = threading.Event()
 

@@ -1,9 +1,16 @@
 """Options that several commands share."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from rt.errors import SettingsError
+
+if TYPE_CHECKING:
+    from rt.record.reader import RecordedRun
+    from rt.regions import Region
 
 Config = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="The study's settings, in TOML.")
@@ -23,3 +30,56 @@ Headless = Annotated[bool, typer.Option("--headless", help="Do not open the dash
 Speed = Annotated[
     float, typer.Option("--speed", metavar="X", help="How many times faster than the scanner.")
 ]
+Keys = Annotated[
+    Path | None, typer.Option("--keys", metavar="FILE", help="This machine's, from rtfmri keys.")
+]
+Screenshot = Annotated[
+    Path | None, typer.Option(metavar="PNG", help="Save a picture of the window, and exit.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+Within = Annotated[
+    str | None,
+    typer.Option(
+        "--within",
+        metavar="REGION",
+        help="Look only in a mask, in labels of an atlas (atlas.nii:17,53) or in a sphere "
+        "(x,y,z,radius in mm).",
+    ),
+]
+
+
+def parse_region(text: str | None) -> "Region | None":
+    from rt.config import RegionSettings
+    from rt.regions import read_region
+
+    if text is None:
+        return None
+    roi: dict[str, object] = {"file": text}
+    if re.fullmatch(r"[-+\d.,; ]+", text):
+        *centre, radius = re.split(r"[,; ]+", text.strip())
+        roi = {"centre_mm": centre, "radius_mm": radius}
+    elif atlas := re.fullmatch(r"(.+):(\d+(?:,\d+)*)", text):
+        roi = {"file": atlas[1], "labels": atlas[2].split(",")}
+    try:
+        settings = RegionSettings.model_validate(roi)
+    except ValueError:
+        raise SettingsError(f'--within "{text}" is no file, and no x,y,z,radius.') from None
+    return read_region(settings)
+
+
+def open_run_folder(path: Path) -> "RecordedRun":
+    from rt.record.folders import last_run_in
+    from rt.record.reader import RecordedRun
+
+    folder = last_run_in(path)
+    if folder != path:
+        print(f"Using the last run, {folder}.")
+    return RecordedRun(folder)
+
+
+def check_new_file(path: Path, suffixes: tuple[str, ...], may_replace: bool) -> None:
+    if not path.name.lower().endswith(suffixes):
+        raise SettingsError(f"--out must name a file that ends in {suffixes[0]}.")
+    if path.exists() and not may_replace:
+        raise SettingsError(f"{path} exists. Add --force to replace it.")
+    path.parent.mkdir(parents=True, exist_ok=True)

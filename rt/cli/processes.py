@@ -1,13 +1,34 @@
 """Other rtfmri commands as processes of their own, so that none can slow the engine or stop it."""
 
+import contextlib
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from rt.errors import RtfmriError
 
 
 def has_display() -> bool:
     names = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     return sys.platform in ("darwin", "win32") or any(os.environ.get(name) for name in names)
+
+
+@contextlib.contextmanager
+def needing_qt(screenshot: Path | None) -> Iterator[None]:
+    """Around the import of a window, so that what is missing is named."""
+    if screenshot and not has_display():
+        os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    if not has_display():
+        raise RtfmriError("There is no display. --screenshot works without one.")
+    try:
+        yield
+    except ImportError as error:
+        raise RtfmriError(
+            f"Qt cannot be loaded: {error}. On Debian or Ubuntu, install libegl1, libgl1, "
+            "libfontconfig1, libdbus-1-3, libxkbcommon-x11-0 and libxcb-cursor0."
+        ) from error
 
 
 def start(*arguments: object, is_quiet: bool = False) -> "subprocess.Popen[bytes]":
@@ -18,13 +39,17 @@ def start(*arguments: object, is_quiet: bool = False) -> "subprocess.Popen[bytes
     )
 
 
-def start_dashboard(address: str, is_headless: bool) -> "subprocess.Popen[bytes] | None":
+def start_dashboard(
+    address: str, keys: Path | None, is_headless: bool
+) -> "subprocess.Popen[bytes] | None":
     if is_headless:
         return None
     if not has_display():
         print("There is no display, so the dashboard stays closed.")
         return None
-    return start("dashboard", address.replace("0.0.0.0", "127.0.0.1"))
+    return start(
+        "dashboard", address.replace("0.0.0.0", "127.0.0.1"), *["--keys", keys] * bool(keys)
+    )
 
 
 def end(process: "subprocess.Popen[bytes] | None") -> None:

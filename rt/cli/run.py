@@ -27,7 +27,9 @@ def run(
     engine = Engine.live(watch, out, settings, once)
     ports = ", ".join(f"{name} {address}" for name, address in engine.listening.items())
     print(f"Starting ({ports}).", flush=True)
-    dashboard = processes.start_dashboard(engine.listening["publish"], headless)
+    dashboard = processes.start_dashboard(
+        engine.listening["publish"], settings.stream.keys, headless
+    )
     try:
         run_in_terminal(engine, "Ready. Waiting for the first volume; Ctrl-C saves and stops.")
     finally:

@@ -1,5 +1,6 @@
 """Typed, validated settings, and how they are read from TOML."""
 
+from rt.config.feedback import FeedbackSettings, OutletSettings, RegionSettings, ShamSettings
 from rt.config.loading import load_settings, settings_from_dict
 from rt.config.settings import (
     InferenceSettings,
@@ -11,11 +12,15 @@ from rt.config.settings import (
 )
 
 __all__ = [
+    "FeedbackSettings",
     "InferenceSettings",
     "InputSettings",
     "ModelSettings",
+    "OutletSettings",
     "PreprocessSettings",
+    "RegionSettings",
     "Settings",
+    "ShamSettings",
     "StreamSettings",
     "load_settings",
     "settings_from_dict",

@@ -1,6 +1,6 @@
 """Building blocks of the settings."""
 
-import re
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -67,16 +67,19 @@ def _spelled_as(value: Any, choices: set[Any]) -> Any:
     return value
 
 
-def _beside_the_settings(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path())
-    return (folder / path.expanduser()).absolute()
+class Typed(str):
+    """Text from the command line. As a path it is relative to the current folder, not the file."""
 
 
-def _tcp_address(address: str) -> str:
-    match = re.fullmatch(r"(?:tcp://)?([\w.*-]+):(\d{1,5}|\*)", address.strip(), re.IGNORECASE)
-    if not match or (match[2] != "*" and int(match[2]) > 65535):
-        raise ValueError(f'"{address}" is not an address such as "tcp://127.0.0.1:5570"')
-    return f"tcp://{'127.0.0.1' if match[1].lower() == 'localhost' else match[1]}:{match[2]}"
+def retyped(text: str, like: object) -> str:
+    return Typed(text) if isinstance(like, Typed) else text
+
+
+def to_absolute(path: Any, info: ValidationInfo) -> Path:
+    if not isinstance(path, str | Path) or not str(path).strip() or "\0" in str(path):
+        raise ValueError(f"{path!r:.40} is not the name of a file")
+    folder = Path() if isinstance(path, Typed) else (info.context or {}).get("folder", Path())
+    return Path(folder, os.path.expanduser(path)).absolute()  # noqa: PTH111 - it never raises
 
 
 def check_name(name: str) -> str:
@@ -89,11 +92,10 @@ def check_name(name: str) -> str:
 
 
 def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
+    return [value] if isinstance(value, str | int | float | dict) else value
 
 
-File = Annotated[Path, AfterValidator(_beside_the_settings)]
-Address = Annotated[str, AfterValidator(_tcp_address)]
+File = Annotated[Path, BeforeValidator(to_absolute)]
 Name = Annotated[str, AfterValidator(check_name)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
 VolumeCount = Annotated[int, Field(ge=1, le=MAX_VOLUMES)]

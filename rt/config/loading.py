@@ -8,10 +8,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from rt.config.fields import UnknownKeyError
+from rt.config.fields import Typed, UnknownKeyError
 from rt.config.settings import Settings
 from rt.errors import SettingsError
 from rt.text import read_text
+
+# In an override, an entry of one of these lists is picked by this key, as in feedback.v1.roi.
+_PICKED_BY = {"feedback": "name", "outlet": "protocol"}
 
 
 def load_settings(
@@ -31,19 +34,11 @@ def load_settings(
     if config is not None:
         _merge(given, _read_toml(Path(config)))
         folder = Path(config).parent
-    from_file = _copy(given)
     for override in overrides:
         _merge(given, _parse_override(override))
     if events is not None:
-        _merge(given, {"model": {"events": str(events), "blocks": None}})
-    # Only validation knows which values are paths, so it runs once for each folder, and whatever
-    # the file alone gave is taken from the first.
-    beside_file = settings_from_dict(given, folder)
-    if config is None or given == from_file:
-        return beside_file
-    resolved = settings_from_dict(given, Path()).model_dump(exclude_unset=True)
-    _take_unchanged(resolved, beside_file.model_dump(exclude_unset=True), given, from_file)
-    return settings_from_dict(resolved, folder)
+        _merge(given, {"model": {"events": Typed(events), "blocks": None}})
+    return settings_from_dict(given, folder)
 
 
 def settings_from_dict(given: Mapping[str, Any], folder: Path) -> Settings:
@@ -51,7 +46,7 @@ def settings_from_dict(given: Mapping[str, Any], folder: Path) -> Settings:
     try:
         return Settings.model_validate(dict(given), context={"folder": folder})
     except ValidationError as error:
-        raise SettingsError(_explain(error)) from None
+        raise SettingsError(_explain(error, given)) from None
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -71,7 +66,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 def _parse_override(override: str) -> dict[str, Any]:
     key, equals, text = (part.strip() for part in override.partition("="))
-    if not equals or "." not in key:
+    if not equals or ("." not in key and key.casefold() not in _PICKED_BY):
         raise SettingsError(f'--set "{override}" must read section.key=value, as in input.tr=2.')
     value: Any
     try:
@@ -80,9 +75,29 @@ def _parse_override(override: str) -> dict[str, Any]:
         value = text
         if text.startswith("[") and text.endswith("]"):  # the shell has eaten the quotes
             value = [word.strip() for word in text[1:-1].split(",")]
-    for name in reversed(key.split(".")):
+    value, names = _as_typed(value), key.split(".")
+    for name in reversed(names[1:]):
         value = {name: value}
-    return dict(value)
+    if names[0].casefold() in _PICKED_BY and len(names) > 1:
+        if not isinstance(value[names[1]], dict):
+            raise SettingsError(
+                f'--set "{override}" must name the entry, as in feedback.v1.roi=v1.nii or '
+                "outlet.pyneal.address=127.0.0.1:5556."
+            )
+        value = _Picked(value)
+    return {names[0]: value}
+
+
+class _Picked(dict[str, Any]):
+    """Changes to entries of a list, by name."""
+
+
+def _as_typed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_typed(item) for item in value]
+    return Typed(value) if isinstance(value, str) else value
 
 
 def _same_key(table: Mapping[str, Any], key: str) -> str:
@@ -93,41 +108,49 @@ def _merge(into: dict[str, Any], update: Mapping[str, Any]) -> None:
     earlier = dict(into)
     for key, value in update.items():
         known = _same_key(earlier, key)
-        if isinstance(value, dict) and isinstance(into.get(known), dict):
+        if isinstance(value, _Picked):
+            into[known] = _with_entries(into.get(known, []), value, _PICKED_BY[key.casefold()])
+        elif isinstance(value, dict) and isinstance(into.get(known), dict):
             _merge(into[known], value)
         else:
             into[known] = value
 
 
-def _copy(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: _copy(value) if isinstance(value, dict) else value for key, value in table.items()}
+def _with_entries(listed: Any, changes: _Picked, picked_by: str) -> list[Any]:
+    entries = list(listed) if isinstance(listed, list | tuple) else [listed]
+    for name, change in changes.items():
+        entry = next((e for e in entries if _label(e, picked_by).casefold() == name.casefold()), {})
+        if not entry:
+            entries.append(entry := {picked_by: name})
+        _merge(entry, change)
+    return entries
 
 
-def _take_unchanged(
-    into: dict[str, Any], source: dict[str, Any], given: dict[str, Any], from_file: dict[str, Any]
-) -> None:
-    for key, before in from_file.items():
-        name = _same_key(into, key.strip())
-        if given[key] == before:
-            into[name] = source[name]
-        elif isinstance(before, dict) and isinstance(given[key], dict):
-            _take_unchanged(into[name], source[name], given[key], before)
+def _label(entry: Any, picked_by: str) -> str:
+    return str(entry.get(_same_key(entry, picked_by), "")) if isinstance(entry, dict) else ""
 
 
-def _explain(error: ValidationError) -> str:
-    problem = error.errors()[0]
+def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
+    # Of a union's complaints, the one about something inside a table says most.
+    first = error.errors()[0]
+    alike = [each for each in error.errors() if each["loc"][:2] == first["loc"][:2]]
+    problem = max(alike, key=lambda each: len(each["loc"]))
     # pydantic also lists which member of a union it tried; that is no part of the key.
     place = [
         str(part)
         for part in problem["loc"]
         if isinstance(part, str) and not any(mark in part for mark in "[(")
     ]
+    if place and place[0] in _PICKED_BY and len(problem["loc"]) > 1:
+        entries, at = given[_same_key(given, place[0])], int(problem["loc"][1])
+        entry = entries[at] if isinstance(entries, list | tuple) else entries
+        place.insert(1, _label(entry, _PICKED_BY[place[0]])[:40] or str(at + 1))
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, UnknownKeyError):
         return f'Unknown setting "{".".join([*place, cause.key])}". {cause.hint}'
     subject = f"Setting {'.'.join(place)}" if place else "Settings"
     if cause is not None:
-        return f"{subject}: {cause}."
+        return f"{subject}: {cause}{'' if str(cause).endswith('?') else '.'}"
     if problem["type"] == "missing":
         return f"{subject} is missing."
     if problem["type"] in ("model_type", "dict_type"):

@@ -4,8 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rt.config.fields import Address, File, Name, OneOrMore, Seconds, Section, VolumeCount
-from rt.limits import MAX_AXIS_VOXELS, MAX_TR_S, MAX_VOLUMES, MIN_TR_S
+from rt.config.feedback import FeedbackSettings, OutletSettings, ShamSettings
+from rt.config.fields import File, Name, OneOrMore, Seconds, Section, VolumeCount
+from rt.config.network import Address, AllowList, check_guarded, is_loopback
+from rt.limits import MAX_AXIS_VOXELS, MAX_SIGNALS, MAX_TR_S, MAX_VOLUMES, MIN_TR_S
+from rt.text import suggestion
 
 Method = Literal[
     "glm", "cca", "correlation", "percent_change", "subtraction", "ttest", "serial_t", "anova"
@@ -47,6 +50,13 @@ class InputSettings(Section):
 
     dicom: Address | None = None
     vsend: Address | None = None
+    allow: AllowList = ()
+
+    @model_validator(mode="after")
+    def _not_open_by_accident(self) -> Self:
+        for address in (self.dicom, self.vsend):
+            check_guarded(address, self.allow)
+        return self
 
     @model_validator(mode="after")
     def _something_is_left(self) -> Self:
@@ -60,6 +70,7 @@ class PreprocessSettings(Section):
     smooth_fwhm: float = Field(default=5.0, ge=0, le=50)
     mask: Literal["auto", "none"] | File = Field(default="auto", union_mode="left_to_right")
     scale_global: bool = False
+    reference: File | None = None
 
 
 class BlockSettings(Section):
@@ -146,6 +157,18 @@ class InferenceSettings(Section):
 class StreamSettings(Section):
     publish: Address = "tcp://127.0.0.1:5570"
     control: Address = "tcp://127.0.0.1:5571"
+    keys: File | None = None
+    open: bool = False
+
+    @model_validator(mode="after")
+    def _not_open_by_accident(self) -> Self:
+        for address in (self.publish, self.control):
+            if not (is_loopback(address) or self.keys or self.open):
+                raise ValueError(
+                    f"{address} can be reached from other machines. Set keys (see rtfmri keys), "
+                    "or open = true to let anyone read the results and send events"
+                )
+        return self
 
 
 class OutputSettings(Section):
@@ -169,8 +192,15 @@ class Settings(Section):
     model: ModelSettings = ModelSettings()
     contrasts: dict[Name, str] = Field(default_factory=dict)
     inference: InferenceSettings = InferenceSettings()
+    feedback: Annotated[tuple[FeedbackSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
+    sham: ShamSettings = ShamSettings()
+    outlet: Annotated[tuple[OutletSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
     stream: StreamSettings = StreamSettings()
     output: OutputSettings = OutputSettings()
+
+    @property
+    def feedback_columns(self) -> list[str]:
+        return [column for signal in self.feedback for column in signal.columns]
 
     @model_validator(mode="before")
     @classmethod
@@ -185,9 +215,28 @@ class Settings(Section):
         return sections
 
     @model_validator(mode="after")
-    def _censoring_has_motion(self) -> Self:
+    def _displacement_has_motion(self) -> Self:
         if self.model.censor_fd_mm is not None and not self.preprocess.motion:
             raise ValueError("model.censor_fd_mm needs preprocess.motion = true")
+        if any(signal.hold_fd_mm for signal in self.feedback) and not self.preprocess.motion:
+            raise ValueError("hold_fd_mm needs preprocess.motion = true")
+        return self
+
+    @model_validator(mode="after")
+    def _feedback_names_agree(self) -> Self:
+        columns, taken = self.feedback_columns, {"index", "foundresults"}
+        for name in columns:
+            if name.casefold() in taken:
+                raise ValueError(f'the feedback name "{name}" is taken. Choose another')
+            taken.add(name.casefold())
+        if self.sham.is_used and not columns:
+            raise ValueError("[sham] needs a [[feedback]] signal")
+        for outlet in self.outlet:
+            if not columns and outlet.protocol != "afni":
+                raise ValueError(f"the {outlet.protocol} outlet needs a [[feedback]] signal")
+            if unknown := [name for name in outlet.signals if name not in columns]:
+                hint = suggestion(unknown[0], columns).rstrip(".")
+                raise ValueError(f'an outlet names the unknown signal "{unknown[0]}". {hint}')
         return self
 
 

@@ -15,7 +15,7 @@ from rt.tables import Row, Table, read_table
 from rt.text import suggestion
 
 DEFAULT_CONDITION = "task"
-_REST = {"rest", "baseline", "-"}
+REST_NAMES = {"rest", "baseline", "-"}
 _LONGEST_S = 1e6
 _OPEN_ENDED_BLOCKS_S = 6 * 3600.0
 
@@ -170,5 +170,5 @@ def block_events(blocks: BlockSettings) -> list[Event]:
         Event(repeat * cycle_s + start_s, duration_s, condition)
         for repeat in range(repeats)
         for condition, start_s, duration_s in zip(blocks.order, starts_s, durations_s, strict=False)
-        if condition.casefold() not in _REST
+        if condition.casefold() not in REST_NAMES
     ]

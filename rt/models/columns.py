@@ -18,6 +18,7 @@ class ColumnSpace:
     rank: Array  # (group,)
     norms: Floats  # (group, column)
     null_space: Floats  # (group, direction, column), in scaled columns
+    slack: Floats  # (group,): how far rounding may have turned the null space
 
     def can_estimate(self, rows: Floats) -> Array:
         """For each group, whether every row (row, column) is estimable."""
@@ -25,7 +26,7 @@ class ColumnSpace:
         scaled = rows / np.where(self.norms > 0, self.norms, 1)[:, None]
         lost = np.linalg.norm(scaled @ self.null_space.transpose(0, 2, 1), axis=2)
         return (self.norms[:, is_used] > 0).all(axis=1) & (
-            lost <= 1e-6 * np.linalg.norm(scaled, axis=2)
+            lost <= self.slack[:, None] * np.linalg.norm(scaled, axis=2)
         ).all(axis=1)
 
 
@@ -39,7 +40,8 @@ def decompose(matrices: Floats) -> tuple[Floats, ColumnSpace]:
     is_kept = strengths > _RANK_TOLERANCE
     inverse = np.divide(1, strengths, out=np.zeros((n_groups, n_columns)), where=is_kept)
     to_basis = right.transpose(0, 2, 1) * inverse[:, None] / scales[:, :, None]
-    space = ColumnSpace(to_basis, is_kept.sum(axis=1), norms, right * ~is_kept[:, :, None])
+    slack = np.clip(1e-14 * inverse.max(axis=1), _RANK_TOLERANCE, 1e-6)
+    space = ColumnSpace(to_basis, is_kept.sum(axis=1), norms, right * ~is_kept[:, :, None], slack)
     return left[:, :n_rows] * is_kept[:, None], space
 
 
@@ -56,4 +58,5 @@ def invert_if_sound(factors: Floats) -> ColumnSpace | None:
     if not np.abs(inverse).max() * n_columns * _RANK_TOLERANCE < 1:
         return None
     to_basis = inverse * (is_live / scales)[:, :, None]
-    return ColumnSpace(to_basis, is_live.sum(axis=1), norms, np.zeros((n_groups, 0, n_columns)))
+    null_space = np.zeros((n_groups, 0, n_columns))
+    return ColumnSpace(to_basis, is_live.sum(axis=1), norms, null_space, np.zeros(n_groups))

@@ -30,29 +30,55 @@ class _Fit:
 class MotionEstimator:
     def __init__(self, reference: Floats32, grid: Grid) -> None:
         self._centre_mm = grid.centre_mm
-        self._fine = _Level(reference, grid, fwhm_mm=4.0, n_points=12_000, tolerance_mm=0.01)
-        self._coarse = _Level(reference, grid, fwhm_mm=14.0, n_points=3_000, tolerance_mm=0.1)
+        self._coarse, self._fine = _levels(reference, grid)
         self._last = _Fit(np.eye(4), 1.0, True, 1.0)
 
     def update(self, voxels: Floats32) -> Pose | None:
         """The head's pose in this volume, or None if it cannot be matched to the reference."""
         self._fine.load(voxels)
         fit = self._fine.refine(self._last, iterations=5)
-        if not self._is_sound(fit):
+        if not _is_sound(fit):
             self._coarse.load(voxels)
             fit = self._fine.refine(self._coarse.refine(self._last, iterations=30), iterations=30)
-            if not self._is_sound(fit):
+            if not _is_sound(fit):
                 return None
         self._last = fit
         return Pose.from_matrix(fit.movement, self._centre_mm)
 
-    def _is_sound(self, fit: _Fit) -> bool:
-        angle_rad = np.arccos(np.clip((np.trace(fit.movement[:3, :3]) - 1) / 2, -1, 1))
-        return bool(
-            fit.has_converged
-            and fit.correlation > _LEAST_CORRELATION
-            and angle_rad < _LARGEST_ROTATION_RAD
-        )
+
+def register(earlier: Floats32, earlier_grid: Grid, voxels: Floats32, grid: Grid) -> Floats | None:
+    """The head's movement, world to world, between two runs' references; None if none fits."""
+    (coarse, fine), (coarse_now, fine_now) = _levels(earlier, earlier_grid), _levels(voxels, grid)
+    # On another day the head may lie centimetres from where it did.
+    centred = np.eye(4)
+    centred[:3, 3] = _centre_of_mass_mm(voxels, grid) - _centre_of_mass_mm(earlier, earlier_grid)
+    gain = float(voxels[voxels >= voxels.mean()].mean() / earlier[earlier >= earlier.mean()].mean())
+    fits = [
+        fine.refine(coarse.refine(_Fit(start, gain, True, 1.0), 60, coarse_now), 60, fine_now)
+        for start in (np.eye(4), centred)
+    ]
+    best = max(filter(_is_sound, fits), key=lambda fit: fit.correlation, default=None)
+    return best.movement if best else None
+
+
+def _centre_of_mass_mm(voxels: Floats32, grid: Grid) -> Floats:
+    return grid.to_world(np.argwhere(voxels >= voxels.mean()).mean(axis=0))
+
+
+def _levels(reference: Floats32, grid: Grid) -> tuple["_Level", "_Level"]:
+    return (
+        _Level(reference, grid, fwhm_mm=14.0, n_points=3_000, tolerance_mm=0.1),
+        _Level(reference, grid, fwhm_mm=4.0, n_points=12_000, tolerance_mm=0.01),
+    )
+
+
+def _is_sound(fit: _Fit) -> bool:
+    angle_rad = np.arccos(np.clip((np.trace(fit.movement[:3, :3]) - 1) / 2, -1, 1))
+    return bool(
+        fit.has_converged
+        and fit.correlation > _LEAST_CORRELATION
+        and angle_rad < _LARGEST_ROTATION_RAD
+    )
 
 
 class _Level:
@@ -81,11 +107,13 @@ class _Level:
         blurred[:, :2], blurred[:, -2:] = blurred[:, 2:3], blurred[:, -3:-2]
         blurred[..., :2], blurred[..., -2:] = blurred[..., 2:3], blurred[..., -3:-2]
 
-    def refine(self, start: _Fit, iterations: int) -> _Fit:
+    def refine(self, start: _Fit, iterations: int, other: "_Level | None" = None) -> _Fit:
+        """Match the volume last loaded here or, for one on another grid, in `other`."""
+        source = other or self
         movement, gain, correlation = start.movement, start.gain, 0.0
         normal = np.empty((9, 9))
         for _ in range(iterations):
-            values, weights = self._sample(self._to_voxels @ movement @ self._grid.affine)
+            values, weights = self._sample(source._to_voxels @ movement @ self._grid.affine, source)
             _normal_equations(self._jacobian, values / np.float32(gain), weights, normal)
             correlation = _correlation(normal)
             if correlation <= 0:
@@ -100,9 +128,13 @@ class _Level:
                 return _Fit(movement, gain, True, correlation)
         return _Fit(movement, gain, False, correlation)
 
-    def _sample(self, to_voxels: Floats) -> tuple[Floats32, Floats32]:
+    def _sample(
+        self, to_voxels: Floats, other: "_Level | None" = None
+    ) -> tuple[Floats32, Floats32]:
         values, weights = np.empty((2, self._points.shape[1]), np.float32)
-        _sample(self._blurred.T, self._points, to_voxels.astype(np.float32), values, weights)
+        _sample(
+            (other or self)._blurred.T, self._points, to_voxels.astype(np.float32), values, weights
+        )
         return values, weights
 
     def _choose_points(self, n_points: int) -> Floats32:

@@ -123,6 +123,10 @@ def write_image(path: Path, voxels: Array, affine: Floats, is_oriented: bool = T
     replace_file(path, _gzipped(header.binaryblock + bytes(4) + stored.tobytes("F")))
 
 
+def write_nifti(path: Path, content: bytes) -> None:
+    replace_file(path, _gzipped(content) if path.suffix.lower() == ".gz" else content)
+
+
 def _gzipped(content: bytes | memoryview) -> bytes:
     return zlib.compress(content, level=1, wbits=31)
 

@@ -26,6 +26,11 @@ def run_folders(out: Path) -> dict[int, Path]:
     return dict(sorted((int(match[1]), path) for match, path in matches if match))
 
 
+def last_run_in(folder: Path) -> Path:
+    """An output folder stands for its last run, and a run folder for itself."""
+    return folder if (folder / "run.json").exists() else [folder, *run_folders(folder).values()][-1]
+
+
 def claim_run_folder(out: Path, after: int = 0) -> Path:
     """The next name. Making the folder claims it; if the disk refuses, the recorder tries again."""
     number = max([after, *run_folders(out)]) + 1

@@ -1,14 +1,18 @@
 """The study's own files, kept in the run folder so that it can be replayed anywhere."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rt.design.events import Event
 from rt.design.signals import Supplied
-from rt.record.files import replace_file, table_lines, write_image
-from rt.regions import Region
+from rt.feedback.logged import Logged
+from rt.feedback.plan import Plan
+from rt.images import Image
+from rt.record.files import replace_file, table_lines, write_nifti
+from rt.regions import Mask
 from rt.study import Study
 
 _FOLDER = "inputs"
@@ -26,42 +30,80 @@ def event_row(event: Event, columns: Sequence[str]) -> list[object]:
 
 def portable_settings(study: Study, run_folder: Path) -> tuple[dict[str, Any], Callable[[], None]]:
     """The settings with every path pointing into the run folder, and the job that fills it."""
-    settings = study.settings.model_dump(mode="json")
-    model = settings["model"]
-    jobs: list[Callable[[], None]] = []
+    settings, copies = study.settings.model_dump(mode="json"), _Copies(run_folder)
+    _keep_model(settings["model"], study, copies)
+    if study.mask:
+        settings["preprocess"]["mask"] = copies.image("mask", study.mask.image)
+    if study.reference:
+        settings["preprocess"]["reference"] = copies.image("reference", study.reference)
+    for number, (signal, plan) in enumerate(zip(settings["feedback"], study.feedback, strict=True)):
+        _keep_signal(signal, plan, f"feedback_{number + 1}", copies)
+    if study.sham:
+        # Both arms get the same entry, and neither gets the participant's code.
+        nothing = {name: np.zeros(0) for name in study.settings.feedback_columns}
+        donor = study.sham.donor or Logged(nothing, 0, None)
+        settings["sham"] = {"run": copies.logged("sham", donor), "blind": study.sham.is_blind}
+    settings["input"]["geometry"] = None  # the recorded volumes have their geometry
+    return settings, copies.save
 
-    def keep_region(name: str, region: Region) -> str:
-        path = f"{_FOLDER}/{name}.nii.gz"
-        jobs.append(partial(write_image, run_folder / path, region.voxels, region.affine))
-        return path
 
-    def keep_table(name: str, rows: list[Any]) -> str:
-        path = f"{_FOLDER}/{name}.tsv"
-        jobs.append(lambda: replace_file(run_folder / path, table_lines(rows)))
-        return path
-
-    def keep_supplied(name: str, table: Supplied | None) -> str | None:
-        return keep_table(name, [table.names, *table.values.tolist()]) if table else None
-
+def _keep_model(model: dict[str, Any], study: Study, copies: "_Copies") -> None:
     columns = event_columns(study)
     if model["events"]:
         rows = [columns, *(event_row(event, columns) for event in study.events)]
-        model["events"] = keep_table("events", rows) if study.events else None
+        model["events"] = copies.table("events", rows) if study.events else None
     model["conditions"] = study.conditions
-    model["regressors"] = keep_supplied("regressors", study.regressors)
-    model["waveform"] = keep_supplied("waveform", study.waveform)
+    model["regressors"] = copies.supplied("regressors", study.regressors)
+    model["waveform"] = copies.supplied("waveform", study.waveform)
     for number, (name, region) in enumerate(study.signal_regions.items(), start=1):
         if name in model["confound_masks"]:
-            model["confound_masks"][name] = keep_region(f"confound_{number}", region)
+            model["confound_masks"][name] = copies.image(f"confound_{number}", region.image)
         else:
-            model["seed"] = keep_region("seed", region)
-    if study.mask:
-        settings["preprocess"]["mask"] = keep_region("mask", study.mask)
-    settings["input"]["geometry"] = None  # the recorded volumes have their geometry
+            model["seed"] = copies.image("seed", region.image)
 
-    def save() -> None:
-        for job in jobs:
-            (run_folder / _FOLDER).mkdir(exist_ok=True)
-            job()
 
-    return settings, save
+def _keep_signal(signal: dict[str, Any], plan: Plan, stem: str, copies: "_Copies") -> None:
+    entries = filter(None, (signal["roi"], signal["minus"], *signal["rois"]))
+    for number, (entry, region) in enumerate(zip(entries, plan.regions, strict=False), start=1):
+        if isinstance(region, Mask):
+            entry |= {"file": copies.image(f"{stem}_roi_{number}", region.image), "labels": []}
+    if plan.pattern:
+        signal["pattern"] = copies.image(f"{stem}_pattern", plan.pattern)
+    if plan.decoder:
+        signal["decoder"] = copies.file(f"{stem}_decoder.npz", plan.decoder.to_bytes)
+    if plan.logged:
+        signal["file"] = copies.logged(stem, plan.logged)
+    if plan.plugin and signal["plugin"] and (code := plan.plugin.source_code) is not None:
+        path = copies.file(f"{stem}_plugin.py", lambda: code)
+        signal["plugin"] = f"{path}:{signal['plugin'].rpartition(':')[2]}"
+
+
+class _Copies:
+    """Each method gives the path that its file will have, from the run folder."""
+
+    def __init__(self, run_folder: Path) -> None:
+        self._run_folder = run_folder
+        self._contents: dict[str, Callable[[], bytes]] = {}
+
+    def file(self, name: str, content: Callable[[], bytes]) -> str:
+        self._contents[name] = content
+        return f"{_FOLDER}/{name}"
+
+    def image(self, stem: str, image: Image) -> str:
+        return self.file(f"{stem}.nii.gz", image.to_bytes)
+
+    def table(self, stem: str, rows: list[Any]) -> str:
+        return self.file(f"{stem}.tsv", lambda: table_lines(rows))
+
+    def supplied(self, stem: str, table: Supplied | None) -> str | None:
+        return self.table(stem, [table.names, *table.values.tolist()]) if table else None
+
+    def logged(self, stem: str, log: Logged) -> str:
+        rows = ([i, *(log.at(i, name) for name in log.columns)] for i in range(log.n_volumes))
+        return self.table(stem, [["index", *log.columns], *rows])
+
+    def save(self) -> None:
+        for name, content in self._contents.items():
+            (self._run_folder / _FOLDER).mkdir(exist_ok=True)
+            write = write_nifti if name.endswith(".nii.gz") else replace_file
+            write(self._run_folder / _FOLDER / name, content())

@@ -13,13 +13,13 @@ import numpy as np
 
 from rt.alarm import Alarm, Level
 from rt.arrays import Floats, Floats32, Shape
-from rt.config import Settings, settings_from_dict
+from rt.config import FeedbackSettings, Settings, settings_from_dict
 from rt.design.events import Event, read_events
 from rt.errors import RtfmriError, SettingsError, describe
 from rt.formats.part import BadFile, check_shape
 from rt.record import FORMAT_VERSION
 from rt.record.files import MISSING, read_rows, read_volumes
-from rt.result import Row
+from rt.result import Row, Values
 from rt.text import read_text, suggestion
 from rt.volume import Series, Volume
 
@@ -48,8 +48,33 @@ class RecordedRun:
 
     @cached_property
     def settings(self) -> Settings:
-        """As recorded, with paths that lead to the copies in the run folder."""
-        return settings_from_dict(self.info.get("settings", {}), self.folder)
+        """As recorded, with paths that lead to the copies in the run folder.
+
+        A plugin is replaced by the values that it gave, so that opening a folder runs no code.
+        """
+        settings = settings_from_dict(self.info.get("settings", {}), self.folder)
+        log = self.folder / ("feedback_measured.tsv" if settings.sham.is_used else "feedback.tsv")
+        kept = {"name", "trigger_above", "trigger_below"}
+        signals = tuple(
+            FeedbackSettings(**signal.model_dump(include=kept), kind="recorded", file=log)
+            if signal.plugin
+            else signal
+            for signal in settings.feedback
+        )
+        return settings.model_copy(update={"feedback": signals})
+
+    @cached_property
+    def feedback(self) -> list[Values]:
+        """For each volume, the values that were sent."""
+        with self._reading("feedback.tsv"):
+            names, rows = read_rows(self.folder / "feedback.tsv")
+            return [
+                {
+                    n: None if c == MISSING else float(c)
+                    for n, c in zip(names[1:], row[1:], strict=True)
+                }
+                for row in (rows[index] for index in range(len(self.volumes)))
+            ]
 
     @cached_property
     def volumes(self) -> list[Row]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from rt.alarm import Alarm
 from rt.design.events import Event
+from rt.images import REFERENCE_FILE
 from rt.record import FORMAT_VERSION
 from rt.record.files import GrowingImage, GrowingTable, replace_file, sync_folder, write_image
 from rt.record.folders import map_stems, run_lock
@@ -101,7 +102,11 @@ class _Recording:
         self._lock = run_lock(folder)
         self._volumes = GrowingTable(folder / "volumes.tsv", VOLUME_COLUMNS)
         self._design = GrowingTable(folder / "design.tsv", ())
-        self._feedback = GrowingTable(folder / "feedback.tsv", ("index",))
+        signals = ("index", *study.settings.feedback_columns)
+        self._feedback = GrowingTable(folder / "feedback.tsv", signals)
+        self._measured = (
+            GrowingTable(folder / "feedback_measured.tsv", signals) if study.sham else None
+        )
         self._alarms = GrowingTable(folder / "alarms.tsv", ALARM_COLUMNS)
         self._event_columns = event_columns(study)
         self._events = GrowingTable(folder / "events.tsv", self._event_columns)
@@ -119,7 +124,7 @@ class _Recording:
             self._lock.acquire,
             self._save_inputs,
             self._volumes.start,
-            self._feedback.start,
+            *(table.start for table in (self._feedback, self._measured) if table),
             self._alarms.start,
             self._rewrite_events(),
             self._describe("running"),
@@ -129,7 +134,7 @@ class _Recording:
         """Cut every file back to the volumes that were saved whole, and continue from there."""
         self._n_volumes = self._run.pipeline.next_index
         self._has_design = self._n_volumes > 0
-        growing = (self._bold, self._preproc, self._volumes, self._feedback)
+        growing = (self._bold, self._preproc, self._volumes, self._feedback, self._measured)
         self._submit(
             self._lock.acquire,
             *(partial(file.keep, self._n_volumes) for file in growing if file),
@@ -148,12 +153,13 @@ class _Recording:
             self._has_design = True
             self._design = GrowingTable(self._design.path, list(result.design))
             self._submit(self._design.start)
-        preproc = self._preproc
+        preproc, measured, index = self._preproc, self._measured, {"index": result.index}
         self._submit(
             partial(self._bold.append, voxels),
             *([lambda: preproc.append(result.preprocessed)] if preproc else []),
             partial(self._design.append, dict(result.design)),
-            partial(self._feedback.append, {"index": result.index, **result.feedback}),
+            partial(self._feedback.append, {**index, **result.feedback}),
+            *([partial(measured.append, {**index, **result.measured})] if measured else []),
             partial(self._volumes.append, dict(row)),
             self._describe("running"),
             n_bytes=2 * self._run.first.voxels.nbytes,
@@ -204,9 +210,14 @@ class _Recording:
         write_image(self._run.folder / name, voxels, first.affine, first.series.is_oriented)
 
     def _save_mask(self) -> None:
-        if not self._has_mask and (mask := self._run.pipeline.mask) is not None:
-            self._has_mask = True
-            self._submit(partial(self._save_image, "mask.nii.gz", mask))
+        pipeline = self._run.pipeline
+        if self._has_mask or pipeline.mask is None:
+            return
+        self._has_mask = True
+        images = {"mask.nii.gz": pipeline.mask, REFERENCE_FILE: pipeline.reference}
+        regions = pipeline.feedback_regions
+        images |= {f"regions/{stem}.nii.gz": regions[n] for n, stem in map_stems(regions).items()}
+        self._submit(*(partial(self._save_image, *image) for image in images.items()))
 
     def _all_events(self) -> list[Event]:
         assert self._run.pipeline.design

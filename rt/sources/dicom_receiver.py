@@ -3,11 +3,14 @@
 import io
 import logging
 import socket
+import socketserver
+import threading
 import warnings
 from typing import Any
 
 from pydicom.uid import DeflatedExplicitVRLittleEndian
 from pynetdicom import AE, ALL_TRANSFER_SYNTAXES, AllStoragePresentationContexts, _config, evt
+from pynetdicom.transport import ThreadedAssociationServer
 
 from rt.limits import MAX_PUSHED_BYTES, MEBIBYTE
 from rt.privacy import remember_identifiers
@@ -39,12 +42,18 @@ class DicomReceiver:
             (evt.EVT_C_STORE, self._on_store),
             (evt.EVT_CONN_CLOSE, self._on_close),
         ]
-        server = entity.start_server((host, port), block=False, evt_handlers=handlers)
-        assert server
+        # The server is made here, not by start_server, to refuse peers before it accepts any.
+        self._server = server = entity.make_server(
+            (host, port), evt_handlers=handlers, server_class=ThreadedAssociationServer
+        )
+        server.verify_request = lambda _, address: spool.admits(address[0])  # type: ignore
+        threading.Thread(target=server.serve_forever, name="dicom", daemon=True).start()
         self.port: int = server.server_address[1]
 
     def close(self) -> None:
         self._entity.shutdown()
+        socketserver.BaseServer.shutdown(self._server)
+        self._server.server_close()
 
     def _on_open(self, event: Any) -> None:
         event.assoc.meter = meter = _Meter(event.assoc.dul.socket, self._spool)

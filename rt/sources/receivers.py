@@ -8,10 +8,12 @@ import contextlib
 import itertools
 import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from rt.alarm import Alarm
 from rt.config import InputSettings
+from rt.config.network import host_and_port, is_allowed
 from rt.errors import RtfmriError, describe
 from rt.sources.live import LiveSource
 
@@ -19,11 +21,17 @@ _SAME_ALARM_S = 1.0
 
 
 class Spool:
-    def __init__(self, folder: Path, source: LiveSource) -> None:
+    def __init__(self, folder: Path, source: LiveSource, allow: Sequence[str]) -> None:
         self._folder = folder
+        self._allow = allow
         self._source = source
         self._counter = itertools.count()
         self._refused_at_s: dict[str, float] = {}
+
+    def admits(self, peer: str) -> bool:
+        if not (is_admitted := is_allowed(peer, self._allow)):
+            self.refuse(f"Images from {peer} are turned away: it is not in input.allow.")
+        return is_admitted
 
     def save(self, content: bytes, suffix: str) -> bool:
         path = self._folder / f"{time.time_ns()}-{next(self._counter)}{suffix}"
@@ -62,15 +70,15 @@ def open_receivers(
     from rt.sources.vsend_receiver import VsendReceiver
 
     source.earlier.extend(sorted(map(str, folder.glob("[!.]*")), reverse=True))
-    spool, listening = Spool(folder, source), {}
+    spool, listening = Spool(folder, source, settings.allow), {}
     for name, address, kind in (
         ("dicom", settings.dicom, DicomReceiver),
         ("vsend", settings.vsend, VsendReceiver),
     ):
         if address:
-            host, port = address.removeprefix("tcp://").replace(":*", ":0").rsplit(":", 1)
+            host, port = host_and_port(address)
             try:
-                receiver = kind(host.replace("*", "0.0.0.0"), int(port), spool)
+                receiver = kind(host, port, spool)
             except OSError as error:
                 cause = describe(error).lower()
                 raise RtfmriError(

@@ -7,6 +7,7 @@ connection is closed once the volume is on disk, which is all the acknowledgemen
 import socket
 import socketserver
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,9 @@ class VsendReceiver(socketserver.ThreadingTCPServer):
     def close(self) -> None:
         self.shutdown()
         self.server_close()
+
+    def verify_request(self, request: object, client_address: Any) -> bool:
+        return self._spool.admits(client_address[0])
 
     def process_request(self, request: object, client_address: object) -> None:
         self._room.acquire(timeout=_TIMEOUT_S)  # further senders wait in the listening queue

@@ -13,6 +13,7 @@ from rt.errors import SettingsError, describe
 from rt.limits import MAX_REQUEST_BYTES
 from rt.stream import PROTOCOL_VERSION
 from rt.stream.state import LiveState, RequestError
+from rt.throttle import Throttle
 
 AddEvent = Callable[[Event, bool], Event]
 
@@ -23,12 +24,12 @@ class _Request(BaseModel):
 
 class _Plain(_Request):
     model_config = ConfigDict(extra="ignore")
-    op: Literal["status", "snapshot"]
+    op: Literal["status", "snapshot", "description"]
 
 
 class _ByIndex(_Request):
     op: Literal["feedback", "volume"]
-    index: int = Field(ge=0)
+    index: int | None = Field(default=None, ge=0)
 
 
 class _Map(_Request):
@@ -69,11 +70,15 @@ class ControlServer:
         self._thread.join()
 
     def _serve(self) -> None:
+        throttle = Throttle()
         while not self._stopping.is_set():
             if self._socket.poll(100):
-                frames = self._socket.recv_multipart()
-                envelope = frames[: frames.index(b"") + 1] if b"" in frames[:-1] else frames[:1]
-                self._socket.send_multipart([*envelope, self._reply(frames[len(envelope) :])])
+                with throttle.serving():
+                    self._respond(self._socket.recv_multipart())
+
+    def _respond(self, frames: list[bytes]) -> None:
+        envelope = frames[: frames.index(b"") + 1] if b"" in frames[:-1] else frames[:1]
+        self._socket.send_multipart([*envelope, self._reply(frames[len(envelope) :])])
 
     def _reply(self, frames: list[bytes]) -> bytes:
         try:
@@ -92,14 +97,15 @@ class ControlServer:
 
     def _answer(self, request: _AnyRequest) -> dict[str, Any]:
         if isinstance(request, _ByIndex):
-            ask = self._state.feedback if request.op == "feedback" else self._state.row
+            ask = self._state.feedback_at if request.op == "feedback" else self._state.row_at
             return ask(request.index)
         if isinstance(request, _Map):
             return self._state.map(request.contrast, request.kind)
         if isinstance(request, _Timecourse):
             return self._state.timecourse(request.voxel)
         if isinstance(request, _Plain):
-            return self._state.status() if request.op == "status" else self._state.snapshot()
+            answer: dict[str, Any] = getattr(self._state, request.op)()
+            return answer
         if self.add_event is None:
             raise RequestError("The engine is still starting.")
         name, weights = request.trial_type.strip(), (request.modulation, request.modulators)

@@ -36,10 +36,16 @@ class Publisher(Sink):
     def run_started(self, run: Run) -> None:
         self._send("run", run.name, {"state": "running", **run.describe()})
 
+    def feedback(self, run: Run, result: Result) -> None:
+        if not run.is_catching_up:
+            fields = {"index": result.index, "values": result.feedback}
+            self._send(
+                "feedback", run.name, fields | {"condition": result.condition, "run_id": run.id}
+            )
+
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         if not run.is_catching_up:
-            self._send("feedback", run.name, {"index": result.index, "values": result.feedback})
-            self._send("volume", run.name, row)
+            self._send("volume", run.name, row | {"run_id": run.id})
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
         self._read_subscriptions()

@@ -1,34 +1,40 @@
 """Both sockets together."""
 
+import contextlib
+from collections.abc import Callable
+
 import zmq
 
+from rt.alarm import Alarm
 from rt.config import StreamSettings
 from rt.sinks import Sink
 from rt.stream.control import ControlServer
+from rt.stream.keys import read_engine_keys
 from rt.stream.publisher import Publisher
 from rt.stream.sockets import bind, bound_address
 from rt.stream.state import LiveState
 
 
 class StreamServer:
-    def __init__(self, settings: StreamSettings) -> None:
-        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        try:
-            publish = bind(self._context, zmq.XPUB, settings.publish, "stream.publish")
-            control = bind(self._context, zmq.ROUTER, settings.control, "stream.control")
-        except BaseException:
-            self._context.destroy()
-            raise
-        self.publish_address, self.control_address = map(bound_address, (publish, control))
-        self._state = LiveState()
-        self.control = ControlServer(control, self._state)
+    def __init__(self, settings: StreamSettings, report: Callable[[Alarm], None]) -> None:
+        keys = read_engine_keys(settings.keys) if settings.keys else None
+        with contextlib.ExitStack() as resources:
+            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            resources.callback(context.destroy)
+            if keys:
+                from rt.stream.admission import Admission  # brings in asyncio
+
+                resources.callback(Admission(context, keys, report).close)
+            publish = bind(context, zmq.XPUB, settings.publish, "stream.publish", keys)
+            control = bind(context, zmq.ROUTER, settings.control, "stream.control", keys)
+            self.publish_address, self.control_address = map(bound_address, (publish, control))
+            state = resources.enter_context(contextlib.closing(LiveState()))
+            self.control = resources.enter_context(
+                contextlib.closing(ControlServer(control, state))
+            )
+            self._resources = resources.pop_all()
         # The state comes first, so that whoever hears of a volume can also ask about it.
-        self.sinks: list[Sink] = [
-            self._state,
-            Publisher(publish, self._state, self.control_address),
-        ]
+        self.sinks: list[Sink] = [state, Publisher(publish, state, self.control_address)]
 
     def close(self) -> None:
-        self.control.close()
-        self._state.close()
-        self._context.destroy()
+        self._resources.close()

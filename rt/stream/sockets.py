@@ -6,17 +6,26 @@ import zmq
 
 from rt.errors import RtfmriError
 from rt.limits import MAX_REQUEST_BYTES
+from rt.stream.keys import DOMAIN, EngineKeys
 
 _QUEUED_MESSAGES = 256
+_QUEUED_REQUESTS = 8  # a REQ client has one at a time, and a reply can be megabytes
 _HEARTBEAT_MS = 5_000
 
 
 def bind(
-    context: "zmq.Context[zmq.Socket[bytes]]", kind: int, address: str, setting: str
+    context: "zmq.Context[zmq.Socket[bytes]]",
+    kind: int,
+    address: str,
+    setting: str,
+    keys: EngineKeys | None,
 ) -> "zmq.Socket[bytes]":
     socket = context.socket(kind)
     socket.linger = 500  # lets the last messages of a run leave
-    socket.sndhwm = socket.rcvhwm = _QUEUED_MESSAGES
+    socket.sndhwm = socket.rcvhwm = _QUEUED_REQUESTS if kind == zmq.ROUTER else _QUEUED_MESSAGES
+    if keys:
+        socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
+        socket.zap_domain = DOMAIN.encode()
     # Somewhat larger requests get an answer that names the limit; far larger ones are cut off.
     socket.maxmsgsize = 16 * MAX_REQUEST_BYTES
     socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, 4 * _HEARTBEAT_MS

@@ -12,7 +12,7 @@ import numpy as np
 from rt.alarm import Alarm
 from rt.arrays import Array, Floats, Floats32
 from rt.models.timecourse import fit_timecourse
-from rt.result import Result, Row
+from rt.result import Result, Row, Values
 from rt.sinks import Run, Sink
 from rt.stream.history import VoxelHistory
 from rt.text import suggestion
@@ -39,7 +39,7 @@ class _RunState:
     rows: list[Row] = field(default_factory=list)
     design_rows: list[Floats] = field(default_factory=list)
     design_names: list[str] = field(default_factory=list)
-    feedback: list[dict[str, float | None]] = field(default_factory=list)
+    feedback: list[Values] = field(default_factory=list)
     maps: "dict[str, Maps]" = field(default_factory=dict)
 
 
@@ -66,6 +66,9 @@ class LiveState(Sink):
             while len(self._alarms) > self._n_early_alarms:  # the last run's
                 self._alarms.popleft()
 
+    def feedback(self, run: Run, result: Result) -> None:
+        self._require_run().feedback.append(result.feedback)
+
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         state = self._require_run()
         if result.masked:
@@ -76,7 +79,6 @@ class LiveState(Sink):
                 state.revision += 1
             state.design_names = list(result.design)
             state.design_rows.append(np.array(list(result.design.values())))
-            state.feedback.append(result.feedback)
             state.rows.append(row)
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
@@ -110,6 +112,9 @@ class LiveState(Sink):
             "estimable": list(state.maps) if state else [],
         }
 
+    def description(self) -> dict[str, Any]:
+        return {"description": self._require_run().run.describe()}
+
     def snapshot(self) -> dict[str, Any]:
         with self._lock:
             state, snapshot = self._current, self.status()
@@ -123,11 +128,11 @@ class LiveState(Sink):
             "maps": {name: _packed_map(maps, "z") for name, maps in state.maps.items()},
         }
 
-    def feedback(self, index: int) -> dict[str, Any]:
+    def feedback_at(self, index: int | None) -> dict[str, Any]:
         state = self._current
         return _entry(state, index, "values", state.feedback if state else [])
 
-    def row(self, index: int) -> dict[str, Any]:
+    def row_at(self, index: int | None) -> dict[str, Any]:
         state = self._current
         return _entry(state, index, "row", state.rows if state else [])
 
@@ -165,10 +170,15 @@ class LiveState(Sink):
         return self._current
 
 
-def _entry(state: _RunState | None, index: int, key: str, entries: list[Any]) -> dict[str, Any]:
+def _entry(
+    state: _RunState | None, index: int | None, key: str, entries: list[Any]
+) -> dict[str, Any]:
+    """With no index, the latest."""
+    index = max(len(entries) - 1, 0) if index is None else index
     is_found = index < len(entries)
     return {
         "run": state.run.name if state else None,
+        "run_id": state.run.id if state else None,
         "run_status": state.status if state else None,
         "index": index,
         "found": is_found,

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from rt.config import ModelSettings
@@ -32,6 +32,7 @@ def make_column(kind, earlier, random):
     }[kind]
 
 
+@example(kinds=["tiny", "sum"], lost=set(), noise="ols", window=None, seed=0)
 @given(
     kinds=st.lists(COLUMN_KINDS, min_size=1, max_size=6),
     lost=st.sets(st.integers(0, 29), max_size=10),

@@ -184,3 +184,15 @@ def test_a_busy_port_is_refused_with_the_setting_to_change(tmp_path, protocol):
         pytest.raises(RtfmriError, match=f"in use. Change input.{protocol}"),
     ):
         LiveEngine(None, tmp_path, f"input.{protocol}=127.0.0.1:{busy.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("protocol", ["dicom", "vsend"])
+def test_images_come_only_from_listed_addresses(tmp_path, protocol):
+    for allow, n_volumes in (("127.0.0.2", 0), ("127.0.0.0/31", 12)):
+        with LiveEngine(None, tmp_path / allow[-1], *BOTH, f"input.allow={allow}") as live:
+            with contextlib.suppress(RtfmriError):
+                Scanner(small_phantom(), live.engine.listening[protocol], speed=100).play()
+            if not n_volumes:
+                assert "not in input.allow" in live.wait_for_alarm("push_refused").message
+            live.wait_for_rows(n_volumes)
+        assert len(list(tmp_path.glob(f"{allow[-1]}/incoming/*"))) == n_volumes

@@ -7,7 +7,7 @@ import threading
 import time
 
 from rt import open_run
-from rt.client import Client
+from rt.client import DEFAULT_TOPICS, Client
 from rt.engine import Engine
 from rt.sinks import Sink
 from sim_scanner.writers import WRITERS, Export
@@ -67,6 +67,15 @@ class LiveEngine(Sink):
 
     def client(self, **options):
         return Client(self.engine.listening["publish"], self.engine.listening["control"], **options)
+
+    def subscribed(self, **options):
+        """A client that has heard from the engine, and so will miss nothing."""
+        client = self.client(topics=("status", *DEFAULT_TOPICS), **options)
+        client.receive(PATIENCE_S)
+        return client
+
+    def join(self):
+        self._thread.join()
 
     def wait_for_rows(self, count):
         wait_until(lambda: len(self.rows) >= count)

@@ -1,0 +1,83 @@
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rt.cli.options import Force, Within, check_new_file, open_run_folder, parse_region
+from rt.errors import SettingsError
+from rt.limits import MAX_VOLUMES
+
+
+def train(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders, with events.")],
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The decoder, as .npz.")],
+    classes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--class",
+            metavar="NAME=A,B",
+            help='A class and its conditions, or one condition, or "rest". Give two or more; '
+            "by default each condition is a class.",
+        ),
+    ] = None,
+    volumes: Annotated[
+        str, typer.Option(metavar="START:STOP", help="Learn from these indices only, as in 0:78.")
+    ] = ":",
+    within: Within = None,
+    voxels: Annotated[int, typer.Option(min=1, metavar="N", help="How many voxels to keep.")] = 500,
+    delay: Annotated[
+        float, typer.Option(min=0, max=30, metavar="S", help="How far the signal lags the task.")
+    ] = 6.0,
+    force: Force = False,
+) -> None:
+    """Train a linear decoder on recorded runs, and report its cross-validated accuracy."""
+    check_new_file(out, (".npz",), force)
+    chosen, members, region = (
+        _parse_range(volumes),
+        _parse_classes(classes or []),
+        parse_region(within),
+    )
+    recorded = [open_run_folder(run) for run in runs]
+    if len({run.folder.resolve() for run in recorded}) < len(recorded):
+        raise SettingsError("A run is given twice, which would flatter the accuracy.")
+
+    from rt.cli.console import plain_console, progress_bar
+    from rt.feedback import training
+    from rt.feedback.examples import gather_examples
+    from rt.record.files import replace_file
+
+    with progress_bar(plain_console()) as progress:
+        total = sum(min(len(run.volumes), chosen.stop) for run in recorded)
+        task = progress.add_task("reading", total=total, note="")
+        examples = gather_examples(recorded, members, chosen, delay, lambda: progress.advance(task))
+        outcome = training.train(examples, voxels, region)
+    decoder = outcome.decoder
+    replace_file(out, decoder.to_bytes())
+    for name, count, recall in zip(decoder.classes, outcome.counts, outcome.recalls, strict=True):
+        print(f"  {name}: {count} volumes, {recall:.0%} recognised")
+    print(
+        f"Balanced accuracy {decoder.accuracy:.0%} (chance {1 / len(decoder.classes):.0%}), "
+        f"cross-validated by {outcome.held_out} in {outcome.n_folds} folds."
+    )
+    print(f"{out}: a decoder of {len(decoder.voxels)} voxels.")
+
+
+def _parse_range(text: str) -> range:
+    ends = re.fullmatch(r"(\d{0,9}):(\d{0,9})", text.strip())
+    chosen = range(int(ends[1] or 0), int(ends[2] or MAX_VOLUMES)) if ends else range(0)
+    if not chosen:
+        raise SettingsError(f'--volumes "{text}" must read like 0:78, which leaves out volume 78.')
+    return chosen
+
+
+def _parse_classes(texts: list[str]) -> dict[str, list[str]]:
+    classes: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, listed = (part.strip() for part in text.partition("="))
+        if not name or name in classes:
+            raise SettingsError(
+                f'--class "{text}" needs a name of its own, as in places=scene,house.'
+            )
+        classes[name] = [word.strip() for word in re.split("[,;]", listed or name)]
+    return classes

@@ -1,0 +1,1 @@
+"""From preprocessed volumes to the numbers that the participant is shown."""

@@ -1,0 +1,101 @@
+"""Labelled volumes from recorded runs, prepared exactly as a live decoder will see them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rt.arrays import Array, Booleans, Floats32
+from rt.config import Settings
+from rt.design.events import REST_NAMES
+from rt.errors import SettingsError
+from rt.feedback.schedule import Schedule
+from rt.feedback.selection import movement_between
+from rt.feedback.signals import VoxelChanges
+from rt.geometry import Pose
+from rt.images import Image, read_image, read_reference
+from rt.pipeline import Pipeline
+from rt.record.reader import RecordedRun
+from rt.regions import averaged_onto
+from rt.text import suggestion
+
+Classes = Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """features: (example, voxel of `mask`), on the first run's grid. `labels` index `classes`."""
+
+    classes: list[str]
+    features: Floats32
+    labels: Array
+    runs: Array
+    blocks: Array
+    mask: Booleans
+    reference: Image
+    smooth_fwhm: float
+
+
+def gather_examples(
+    runs: Sequence[RecordedRun],
+    classes: Classes,
+    volumes: range,
+    delay_s: float,
+    on_volume: Callable[[], object] = lambda: None,
+) -> Examples:
+    """`classes` lists each one's conditions; with none, every condition is a class."""
+    conditions = sorted({event.condition for run in runs for event in run.events})
+    classes = classes or {name: [name] for name in [*conditions, *["rest"] * (len(conditions) < 2)]}
+    label_of = _labels(classes, conditions)
+    smoothings = {run.settings.preprocess.smooth_fwhm for run in runs}
+    if len(smoothings) > 1:
+        raise SettingsError("The runs differ in preprocess.smooth_fwhm. Replay them with the same.")
+    reference = read_reference(runs[0].folder)
+    mask = read_image(runs[0].folder / "mask.nii.gz").voxels > 0
+    features, facts, block = [], [], 0
+    for number, run in enumerate(runs):
+        own = read_reference(run.folder)
+        movement = movement_between(own, reference)
+        schedule = Schedule(run.events, run.tr_s)
+        pipeline = Pipeline(Settings(input=run.settings.input, preprocess=run.settings.preprocess))
+        changes, previous = VoxelChanges(slice(None)), object()
+        for index, voxels in zip(range(volumes.stop), run.images(), strict=False):
+            on_volume()
+            condition = schedule.phase(index, delay_s, ()).condition
+            block, previous = block + (condition != previous), condition
+            if run.volumes[index]["status"] == "missing":
+                continue
+            result = pipeline.step(run.volume(index, voxels))
+            if result.masked is None or run.volumes[index]["status"] != "ok":
+                continue
+            (order, values), motion = result.masked, (result.pose or Pose()).parameters
+            change = changes.update(index * run.tr_s, values, motion).astype(np.float32)
+            label = label_of.get(condition and condition.casefold())
+            if label is not None and index in volumes:
+                image = Image("", order.scatter(change), own.affine)
+                is_in_place = movement is None
+                moved = (
+                    image.voxels if is_in_place else averaged_onto(image, reference.grid, movement)
+                )
+                features.append(moved[mask].astype(np.float32))
+                facts.append((label, number, block))
+    labels, run_numbers, blocks = np.array(facts, int).reshape(-1, 3).T
+    return Examples(
+        list(classes), np.array(features), labels, run_numbers, blocks, mask, reference, *smoothings
+    )
+
+
+def _labels(classes: Classes, conditions: Sequence[str]) -> dict[str | None, int]:
+    """By condition, in lower case. Rest is the time between events, unless it is a condition."""
+    if not conditions or len(classes) < 2:
+        raise SettingsError("A decoder needs runs with events, and two or more classes.")
+    known = {name.casefold() for name in conditions}
+    labels: dict[str | None, int] = {}
+    for label, members in enumerate(classes.values()):
+        for name in members:
+            if name.casefold() not in known | REST_NAMES:
+                raise SettingsError(f'"{name}" is no condition. {suggestion(name, conditions)}')
+            key = name.casefold() if name.casefold() in known else None
+            if labels.setdefault(key, label) != label:
+                raise SettingsError(f'"{name}" is in two classes.')
+    return labels

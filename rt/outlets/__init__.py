@@ -1,0 +1,1 @@
+"""Feedback in the protocols that labs' existing task scripts speak."""

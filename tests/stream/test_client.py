@@ -1,0 +1,83 @@
+"""What a task script sees."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from rt.client import Client
+from tests.support.feedback import OCCIPUT, signal
+from tests.support.images import small_volumes
+from tests.support.live import LiveEngine, exported, free_port, wait_until, write
+
+STUDY = ("input.volumes=8", *signal(roi=OCCIPUT))
+
+
+def follow(client):
+    return [client.wait_for_feedback(index, timeout_s=60) for index in range(8)]
+
+
+def test_a_script_gets_every_volume_even_from_an_engine_that_has_exited(tmp_path):
+    files = exported()
+    with (
+        LiveEngine(tmp_path, tmp_path / "out", *STUDY, once=True) as live,
+        live.subscribed() as client,
+    ):
+        with pytest.raises(TimeoutError, match="Volume 0"):
+            client.wait_for_feedback(0, timeout_s=0.1)
+        assert client.latest() is None
+        write(tmp_path, files[0])
+        first = client.wait_for_feedback(0, timeout_s=30)
+        write(tmp_path, *files[1:])
+        run = live.finished_run()
+        live.join()
+        assert follow(client) == run.feedback == [first, *run.feedback[1:]]
+        assert client.latest() == ("run-01", 7, run.feedback[7])
+
+
+def test_a_late_script_gets_what_was_sent_before_it_joined(tmp_path):
+    with LiveEngine(tmp_path, tmp_path / "out", *STUDY) as live:
+        write(tmp_path, *exported()[:5])
+        live.wait_for_rows(5)
+        with live.client() as client:
+            assert client.wait_for_feedback(2, timeout_s=30) == client.feedback(2)
+            assert client.latest() == ("run-01", 4, client.feedback(4))
+            client.reconnect()
+            assert client.wait_for_volume(3, timeout_s=30)["status"] == "ok"
+
+
+@pytest.mark.parametrize("follows_the_first", [True, False])
+def test_a_finished_runs_values_are_not_taken_for_the_next_runs(tmp_path, follows_the_first):
+    with (
+        LiveEngine(tmp_path, tmp_path / "out", *STUDY) as live,
+        live.subscribed() as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        files = exported()
+        write(tmp_path, *files[:7])
+        if follows_the_first:
+            client.wait_for_feedback(6, timeout_s=30)
+        write(tmp_path, files[7])
+        live.finished_run()
+        with pytest.raises(TimeoutError):
+            client.wait_for_feedback(0, timeout_s=0.3)
+        files = exported(volumes=small_volumes(8, seed=1), series_number=8)
+        write(tmp_path, files[0])
+        client.wait_for_feedback(0, timeout_s=30)
+        heard = pool.submit(follow, client)
+        write(tmp_path, *files[1:])
+        assert heard.result() == live.finished_run(2).feedback
+
+
+def test_a_client_outlives_a_restart_of_the_engine(tmp_path):
+    addresses = [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]
+    ports = (f"stream.publish={addresses[0]}", f"stream.control={addresses[1]}")
+    with Client(*addresses) as client:
+        for seed in (0, 1):
+            folder = tmp_path / str(seed)
+            with LiveEngine(folder, folder / "out", *STUDY, *ports) as live:
+                client.wait_until_ready()
+                write(folder, *exported(volumes=small_volumes(8, seed=seed))[:3])
+                live.wait_for_rows(3)
+                heard = [client.wait_for_feedback(index, timeout_s=30) for index in range(3)]
+                wait_until(lambda: client.latest() is not None)
+            assert heard == live.finished_run().feedback

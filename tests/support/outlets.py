@@ -1,0 +1,29 @@
+"""A live engine with one outlet, and two signals."""
+
+import socket
+
+from tests.support.feedback import OCCIPUT, signal
+from tests.support.live import LiveEngine
+
+SIGNALS = [*signal("v1", roi=OCCIPUT), *signal("raw", kind="mean", roi=OCCIPUT)]
+
+
+def engine_with(folder, protocol, *overrides, once=False, **keys):
+    """It watches `folder` for 8 volumes, of which the first is discarded."""
+    outlet = [f"outlet.{protocol}.{key}={value}" for key, value in keys.items()]
+    study = ("input.volumes=8", "input.discard=1", *SIGNALS, *outlet, *overrides)
+    return LiveEngine(folder, folder / "out", *study, once=once)
+
+
+def connect(live, name, source="127.0.0.1"):
+    port = int(live.engine.listening[name].rpartition(":")[2])
+    return socket.create_connection(("127.0.0.1", port), 20, (source, 0))
+
+
+def ask(live, name, request, source="127.0.0.1"):
+    with connect(live, name, source) as connection, connection.makefile("rb") as reply:
+        try:
+            connection.sendall(request)
+            return reply.read()
+        except ConnectionError:
+            return b""
