@@ -72,5 +72,9 @@ def _decompose_live_columns(design: Array) -> tuple[Array, ColumnSpace]:
     basis, live = decompose(design[..., is_live])
     spread = np.eye(len(is_live))[is_live]
     return basis, ColumnSpace(
-        spread.T @ live.to_basis, live.rank, live.norms @ spread, live.null_space @ spread, live.slack
+        spread.T @ live.to_basis,
+        live.rank,
+        live.norms @ spread,
+        live.null_space @ spread,
+        live.slack,
     )

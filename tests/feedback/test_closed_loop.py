@@ -5,6 +5,7 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import rt
 from rt.feedback.decoder import read_decoder
@@ -71,7 +72,12 @@ def test_feedback_follows_the_true_signal_after_the_head_has_moved(later):
     truth = true_signal(phantom, "left_hand")
     assert correlation(course(sent, "hand"), truth) > 0.95
     plateau = truth > 0.95
-    assert np.mean(course(sent, "hand")[plateau] / truth[plateau]) == pytest.approx(3, rel=0.15)
+    # The region's edge has less than the phantom's full 3%, and less again after smoothing.
+    planted = phantom.true_activation("left_hand", nib.affines.from_matvec(np.eye(3), [1, -2, 2]))
+    weights = nib.load(run.folder / "regions" / "hand.nii.gz").get_fdata()
+    percent = np.average(ndimage.gaussian_filter(planted, 5 / 2.355 / 4), weights=weights)
+    measured = np.mean(course(sent, "hand")[plateau] / truth[plateau])
+    assert measured == pytest.approx(percent, rel=0.15)
     assert correlation(course(sent, "alike"), truth) > 0.7
     assert [alarm.code for alarm in run.alarms if alarm.index == 0] == ["aligned"]
 
@@ -104,7 +110,7 @@ def test_a_moved_run_folder_replays_to_the_same_feedback(later, tmp_path):
 
 
 def test_runs_in_different_positions_train_one_decoder(localiser, later, tmp_path):
-    classes = ("--class", "active=visual,left_hand", "--class", "rest")
+    classes = ("--class", "visual", "--class", "hand=left_hand", "--class", "rest")
     outcome = rtfmri("train", localiser, later[1].folder, *classes, "--out", tmp_path / "d.npz")
     assert "by run in 2 folds" in outcome.stdout
     assert read_decoder(tmp_path / "d.npz").accuracy > 0.85

@@ -107,8 +107,13 @@ def test_the_detrender_equals_weighted_ridge_fits_of_everything_so_far(n_lost, s
     for signal_so_far, last in zip(values.T, got, strict=True):
         steps, loose = np.diff(np.c_[motion, task], axis=0), [0.02**0.5] * 2
         units = [*[0.3] * 3, *[0.006] * 3, *loose]
-        left = signal_so_far - motion @ ridge_fit(steps, np.diff(signal_so_far), weights[1:], units)[:6]
-        level, trend, *_ = ridge_fit(np.c_[1 + 0 * times_s, times_s, task], left, weights, [0, 60, *loose])
+        left = (
+            signal_so_far
+            - motion @ ridge_fit(steps, np.diff(signal_so_far), weights[1:], units)[:6]
+        )
+        level, trend, *_ = ridge_fit(
+            np.c_[1 + 0 * times_s, times_s, task], left, weights, [0, 60, *loose]
+        )
         assert last == pytest.approx(left[-1] - level - trend * times_s[-1], abs=1e-6)
 
 

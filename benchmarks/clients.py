@@ -1,0 +1,86 @@
+"""What badly behaved clients do to feedback. Each takes its turn at one engine, on loopback."""
+
+import contextlib
+import multiprocessing
+import os
+import socket
+import time
+
+import numpy as np
+import zmq
+
+from benchmarks.common import moving_phantom, print_machine, print_table, prolonged
+from benchmarks.live import live_engine
+from tests.support.feedback import OCCIPUT, signal
+from tests.support.live import free_port
+
+N_EACH = 150
+
+
+def absent(addresses, port):
+    pass
+
+
+def stalled(addresses, port):
+    context = zmq.Context()
+    subscriber = context.socket(zmq.SUB)
+    subscriber.rcvhwm = 1
+    subscriber.subscribe(b"")
+    subscriber.connect(addresses[0])
+    with contextlib.ExitStack() as silent:
+        for _ in range(100):
+            silent.enter_context(socket.create_connection(("127.0.0.1", port)))
+        time.sleep(1e4)
+
+
+def flooding_the_outlet(addresses, port):
+    while True:
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)) as line:
+            line.sendall(b"0001")
+
+
+def flooding_the_control_socket(addresses, port, op="status"):
+    dealer = zmq.Context().socket(zmq.DEALER)
+    dealer.connect(addresses[1])
+    while True:
+        dealer.send_multipart([b"", f'{{"op": "{op}"}}'.encode()])
+
+
+def asking_for_snapshots_it_never_reads(addresses, port):
+    flooding_the_control_socket(addresses, port, "snapshot")
+
+
+def behave(client, addresses, port):
+    os.nice(19)  # as if on another machine: the engine is timed, not the sharing of cores
+    client(addresses, port)
+
+
+if __name__ == "__main__":
+    print_machine()
+    clients = [
+        absent,
+        stalled,
+        flooding_the_outlet,
+        flooding_the_control_socket,
+        asking_for_snapshots_it_never_reads,
+        absent,
+    ]
+    n_volumes, port, rows = N_EACH * len(clients), free_port(), []
+    volumes = prolonged(list(moving_phantom("64x64x36", 60).volumes()), n_volumes)
+    study = [*signal(roi=OCCIPUT), f"outlet.pyneal.address=127.0.0.1:{port}"]
+    with live_engine(n_volumes, *study, "model.drift=polynomial", topic="feedback") as engine:
+        for client in clients:
+            process = multiprocessing.get_context("spawn").Process(
+                target=behave, args=(client, engine.addresses, port)
+            )
+            process.start()
+            time.sleep(4)
+            latencies_ms, memory = np.array(
+                [engine.deliver(next(volumes)) for _ in range(N_EACH)]
+            ).T
+            process.kill()
+            name = "killed" if rows and client is absent else client.__name__.replace("_", " ")
+            median_ms = np.median(latencies_ms)
+            ratio = median_ms / rows[0][1] if rows else 1.0
+            rows.append([name, median_ms, ratio, np.percentile(latencies_ms, 99), memory[-1]])
+    print_table(["client", "median, ms", "ratio", "99th percentile", "engine, MiB"], rows)
