@@ -71,7 +71,7 @@ if __name__ == "__main__":
     with live_engine(n_volumes, *study, "model.drift=polynomial", topic="feedback") as engine:
         for client in clients:
             process = multiprocessing.get_context("spawn").Process(
-                target=behave, args=(client, engine.addresses, port)
+                target=behave, args=(client, engine.addresses, port), daemon=True
             )
             process.start()
             time.sleep(4)

@@ -52,4 +52,6 @@ def live_engine(n_volumes, *overrides, n_old_files=0, topic="volume"):
                 time.sleep(0.5)  # the subscription is not confirmed
                 yield TimedEngine(process, addresses, client, folder, Export(2, n_volumes, 2.0))
             finally:
+                if process.poll() is not None:
+                    print(process.stdout.read())
                 process.terminate()

@@ -287,8 +287,8 @@ class Client:
 
     def _socket(self, kind: int) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = self._context.socket(kind)
-        # Without heartbeats, a pulled cable would never be noticed.
-        socket.heartbeat_ivl, socket.heartbeat_timeout = 2_000, 10_000
+        # This notices a pulled cable. ZeroMQ's heartbeat can abort a program that reads slowly.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 2, 1
         if self._keys:
             socket.curve_serverkey, socket.curve_publickey, socket.curve_secretkey = self._keys
         return socket

@@ -119,7 +119,9 @@ def _merge(into: dict[str, Any], update: Mapping[str, Any]) -> None:
 def _with_entries(listed: Any, changes: _Picked, picked_by: str) -> list[Any]:
     entries = list(listed) if isinstance(listed, list | tuple) else [listed]
     for name, change in changes.items():
-        entry = next((e for e in entries if _label(e, picked_by).casefold() == name.casefold()), {})
+        entry: Any = next(
+            (e for e in entries if _label(e, picked_by).casefold() == name.casefold()), {}
+        )
         if not entry:
             entries.append(entry := {picked_by: name})
         _merge(entry, change)

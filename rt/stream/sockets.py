@@ -10,7 +10,6 @@ from rt.stream.keys import DOMAIN, EngineKeys
 
 _QUEUED_MESSAGES = 256
 _QUEUED_REQUESTS = 8  # a REQ client has one at a time, and a reply can be megabytes
-_HEARTBEAT_MS = 5_000
 
 
 def bind(
@@ -28,7 +27,8 @@ def bind(
         socket.zap_domain = DOMAIN.encode()
     # Somewhat larger requests get an answer that names the limit; far larger ones are cut off.
     socket.maxmsgsize = 16 * MAX_REQUEST_BYTES
-    socket.heartbeat_ivl, socket.heartbeat_timeout = _HEARTBEAT_MS, 4 * _HEARTBEAT_MS
+    # Not ZeroMQ's own heartbeat: with that, libzmq aborts when a peer with a full queue vanishes.
+    socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 2
     try:
         socket.bind(address)
     except zmq.ZMQError as error:

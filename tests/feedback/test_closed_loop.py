@@ -110,10 +110,10 @@ def test_a_moved_run_folder_replays_to_the_same_feedback(later, tmp_path):
 
 
 def test_runs_in_different_positions_train_one_decoder(localiser, later, tmp_path):
-    classes = ("--class", "visual", "--class", "hand=left_hand", "--class", "rest")
+    classes = ("--class", "visual", "--class", "hand=left_hand")
     outcome = rtfmri("train", localiser, later[1].folder, *classes, "--out", tmp_path / "d.npz")
     assert "by run in 2 folds" in outcome.stdout
-    assert read_decoder(tmp_path / "d.npz").accuracy > 0.85
+    assert read_decoder(tmp_path / "d.npz").accuracy > 0.95
 
 
 def test_made_up_labels_decode_at_chance(tmp_path):

@@ -15,7 +15,7 @@ import rt
 from rt import client as client_module
 from rt.client import Client, EngineError, unpack_array
 from tests.support.images import small_volumes
-from tests.support.live import LiveEngine, exported, free_port, wait_until, write
+from tests.support.live import LiveEngine, exported, free_port, start_engine, wait_until, write
 
 STUDY = (
     'model.blocks={order=["rest", "on"], duration_s=8}',
@@ -172,6 +172,23 @@ def test_clients_that_never_read_hold_up_nothing(tmp_path, live, volumes, connec
         flooding.send_multipart([b"", b'{"op": "status"}'])
     write(tmp_path / "in", *volumes)
     assert len(live.finished_run().volumes) == VOLUMES
+
+
+def test_a_flooding_client_that_vanishes_does_not_take_the_engine_with_it(tmp_path):
+    process, addresses = start_engine("--watch", tmp_path / "in", "--out", tmp_path / "out")
+    with process, Client(*addresses) as client, zmq.Context() as context:
+        try:
+            client.wait_until_ready()
+            with context.socket(zmq.DEALER) as flooder:
+                flooder.linger = 0
+                flooder.connect(addresses[1])
+                while flooder.poll(200, zmq.POLLOUT):
+                    flooder.send_multipart([b"", b'{"op": "status"}'])
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(6)  # libzmq would abort at its next heartbeat
+            assert client.status()["state"] == "waiting"
+        finally:
+            process.kill()
 
 
 def test_a_request_to_no_engine_times_out():
