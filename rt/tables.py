@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,8 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_TITLE_LINES = 20
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
+_SPOILT_NUMBER = re.compile(r"[-+]?(inf|infinity|\d+)|.*(?<!\w)\d+[.,]\d.*|#[A-Z/0]+[!?]|\W*", re.I)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -121,6 +124,13 @@ def _of_numbers(name: str, lines: list[str]) -> Table:
     above = rows[first - 1] if first else None
     width = len(_trimmed(rows[first].cells))
     if above and len(_trimmed(above.cells)) >= width:
+        for cell in _trimmed(above.cells):
+            # Taken for a header, a spoilt first row would shift every other by one volume.
+            if cell and _SPOILT_NUMBER.fullmatch(unicodedata.normalize("NFKC", cell)):
+                raise SettingsError(
+                    f'{name}, line {above.line}: "{cell[:40]}" is no column name, yet the line is '
+                    "not all numbers. Correct it, or start it with #."
+                )
         return _rectangular(Table(name, _trimmed(above.cells), rows[first:], separator), above)
     return _rectangular(Table(name, [], rows[first:], separator), rows[first])
 
@@ -146,7 +156,7 @@ def _is_numeric(row: Row) -> bool:
 
 
 def _split(lines: list[str], separator: str, first_line: int = 0) -> list[Row]:
-    kept = ("" if line.lstrip().startswith("#") else line for line in lines)
+    kept = ("" if _COMMENT.match(line) else line for line in lines)
     if separator == " ":
         kept = (line.replace("\t", " ").strip() for line in kept)
     reader = csv.reader(io.StringIO("\n".join(kept)), delimiter=separator, skipinitialspace=True)

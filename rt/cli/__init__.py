@@ -1,5 +1,6 @@
 """The `rtfmri` command. Each command imports what it needs only when it runs."""
 
+import io
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -59,6 +60,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may be in any script
     try:
         app(prog_name="rtfmri")
     except RtfmriError as error:

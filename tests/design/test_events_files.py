@@ -136,3 +136,17 @@ def test_commas_in_a_table_of_numbers_are_told_from_the_rest_of_the_file(content
 def test_doubtful_tables_of_numbers_are_refused(content, message):
     with pytest.raises(SettingsError, match=message):
         read(content, read_supplied)
+
+
+@pytest.mark.parametrize(
+    "first", ["#DIV/0!\t61", "inf\t61", "about 0.5\t61", "-\t-", "#VALUE!\t#REF!"]
+)
+def test_a_spoilt_first_row_is_not_taken_for_a_header_or_a_comment(tmp_path, first):
+    (tmp_path / "r.tsv").write_text(f"resp\tpulse\n{first}\n0.25\t62\n")
+    with pytest.raises(SettingsError, match="line 2"):
+        read_supplied(tmp_path / "r.tsv")
+
+
+def test_a_spreadsheets_missing_value_keeps_its_row(tmp_path):
+    (tmp_path / "r.tsv").write_text("# made by hand\nresp\n#N/A\n0.25\n")
+    np.testing.assert_array_equal(read_supplied(tmp_path / "r.tsv").values, [[np.nan], [0.25]])

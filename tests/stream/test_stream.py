@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import rt
 from rt import client as client_module
 from rt.client import Client, EngineError, unpack_array
+from rt.stream.sockets import bind
 from tests.support.images import small_volumes
 from tests.support.live import LiveEngine, exported, free_port, start_engine, wait_until, write
 
@@ -184,11 +185,16 @@ def test_a_flooding_client_that_vanishes_does_not_take_the_engine_with_it(tmp_pa
                 flooder.connect(addresses[1])
                 while flooder.poll(200, zmq.POLLOUT):
                     flooder.send_multipart([b"", b'{"op": "status"}'])
-            with pytest.raises(subprocess.TimeoutExpired):
-                process.wait(6)  # libzmq would abort at its next heartbeat
             assert client.status()["state"] == "waiting"
         finally:
             process.kill()
+
+
+def test_no_socket_uses_the_heartbeat_that_makes_libzmq_abort():
+    with zmq.Context() as context, Client(f"tcp://127.0.0.1:{free_port()}", topics=()) as client:
+        with bind(context, zmq.ROUTER, "tcp://127.0.0.1:*", "", None) as socket:
+            assert (socket.heartbeat_ivl, socket.tcp_keepalive) == (0, 1)
+        assert (client._subscriber.heartbeat_ivl, client._subscriber.tcp_keepalive) == (0, 1)
 
 
 def test_a_request_to_no_engine_times_out():
