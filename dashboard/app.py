@@ -7,40 +7,37 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from PySide6.QtCore import qInstallMessageHandler
+from PySide6.QtCore import QSettings, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication, QWidget
 
 from dashboard.connection import Connection, as_address
-from dashboard.data import Feed
-from dashboard.live_feed import LiveFeed
-from dashboard.recorded_feed import RecordedFeed
+from dashboard.feeds import open_feed
 from dashboard.thermometer import Look, Thermometer
 from dashboard.window import Window
+from rt.client import DEFAULT_PUBLISH
 from rt.errors import RtfmriError, SettingsError
-from rt.record.folders import last_run_in
 
 _CONNECT_S = 10.0
-_DRAW_S = 60.0
+_DRAW_S = 300.0
 
 
-def open_feed(target: str, keys: Path | None = None) -> Feed:
-    if address := as_address(target):
-        return LiveFeed(address, keys)
-    if not Path(target).exists():
-        raise SettingsError(f'"{target}" is neither a run folder nor like tcp://127.0.0.1:5570.')
-    return RecordedFeed(last_run_in(Path(target)))
-
-
-def show(target: str, keys: Path | None, size: tuple[int, int], screenshot: Path | None) -> None:
-    with contextlib.closing(open_feed(target, keys)) as feed:
-        _start_qt()
-        window = Window(feed)
-        window.resize(*size)
+def show(
+    target: str | None, keys: Path | None, size: tuple[int, int] | None, screenshot: Path | None
+) -> None:
+    """With no target, the start screen shows until an engine is found at the usual address."""
+    feed = open_feed(target or DEFAULT_PUBLISH, keys)
+    _start_qt()
+    memory = None if screenshot else QSettings("rtfmri", "dashboard")
+    window = Window(feed, memory, offers_start=target is None and not screenshot, keys=keys)
+    with contextlib.ExitStack() as stack:
+        stack.callback(window.release)
+        if size:
+            window.resize(*size)
         window.show()
         if not screenshot:
             _run_until_closed()
         elif _wait(window.refresh, lambda: feed.data.state != "connecting", _CONNECT_S):
-            _wait(window.refresh, lambda: window.is_up_to_date, _DRAW_S)
+            _wait(window.refresh, lambda: window.console.is_up_to_date, _DRAW_S)
             _save(window, screenshot)
         else:
             raise RtfmriError(f"No engine is publishing at {feed.label}.")
@@ -80,7 +77,7 @@ def _start_qt() -> None:
 
 def _run_until_closed() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: QApplication.quit())
+        signal.signal(number, lambda *_: QApplication.exit())
     QApplication.exec()
 
 

@@ -1,47 +1,87 @@
-"""Colours. Warm against cool, and blue, orange and white, stay distinct for colour-blind eyes."""
+"""The window's colours. Every state is also named in words, so none rests on colour alone."""
 
 import html
 
-import numpy as np
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QLabel
+from PySide6.QtWidgets import QComboBox, QLabel, QPushButton, QSizePolicy
 
-from rt.arrays import Array, Floats32
+from rt.display.colours import BLUE, ORANGE
 
-BACKGROUND, PANEL, TEXT, MUTED = "#101418", "#1b2129", "#e8ecf1", "#9aa5b1"
-BLUE, ORANGE, GREEN, RED = "#56b4e9", "#e69f00", "#1d7f5f", "#b3392f"
-AXIS_COLOURS = (BLUE, ORANGE, TEXT)
-CONDITION_COLOURS = ("#56b4e9", "#009e73", "#cc79a7", "#f0e442", "#d55e00", "#8c7ae6", "#999999")
+BACKGROUND, PANEL, EDGE = "#0f1317", "#1a2028", "#303a46"
+TEXT, MUTED, CURSOR = "#e8ecf1", "#9aa5b1", "#3dff9e"
+GOOD, CAUTION, BAD, CALM, IDLE = "#13785a", "#8a5a00", "#b3392f", "#2f6690", "#414b58"
+LINE_COLOURS = (BLUE, ORANGE, TEXT)
 LEVEL_COLOURS = {"info": MUTED, "warning": ORANGE, "error": "#ff7b72"}
-_WARM = np.array([(200, 30, 0), (255, 140, 0), (255, 255, 130)])
-_COOL = np.array([(20, 70, 230), (0, 160, 255), (170, 245, 255)])
 
 STYLE = f"""
 QWidget {{ background: {BACKGROUND}; color: {TEXT}; font-size: 13px; }}
-QComboBox, QPushButton, QListWidget, QProgressBar {{
-    background: {PANEL}; border: 1px solid #333d49; border-radius: 4px; padding: 3px 8px; }}
-QPushButton:checked {{ border-color: {BLUE}; color: {BLUE}; }}
-QProgressBar {{ text-align: center; padding: 0; min-height: 26px; }}
-QProgressBar::chunk {{ background: #2f6690; border-radius: 3px; }}
+QWidget:disabled {{ color: #5d6773; }}
+QComboBox, QPushButton, QLineEdit, QProgressBar {{
+    background: {PANEL}; border: 1px solid {EDGE}; border-radius: 4px; padding: 4px 7px; }}
+QPushButton:hover, QLineEdit:focus {{ border-color: {MUTED}; }}
+QPushButton:checked {{ background: #1d3a52; border-color: {BLUE}; }}
+QPushButton#main {{ background: {GOOD}; font-size: 16px; font-weight: bold; padding: 9px; }}
+QPushButton::menu-indicator {{ width: 0; }}
+QProgressBar {{ text-align: center; padding: 0; }}
+QProgressBar::chunk {{ background: {CALM}; border-radius: 3px; }}
+QListWidget, QTableWidget {{ background: {PANEL}; border: none; border-radius: 4px;
+    selection-background-color: {CALM}; }}
+QHeaderView::section {{ background: {PANEL}; color: {MUTED}; border: none; padding: 2px 4px; }}
+QTabWidget::pane {{ border: none; }}
+QTabBar::tab {{ padding: 5px 14px; color: {MUTED}; border-bottom: 2px solid {EDGE}; }}
+QTabBar::tab:selected {{ color: {TEXT}; border-color: {BLUE}; }}
+QSlider::groove {{ height: 4px; background: {EDGE}; border-radius: 2px; }}
+QSlider::handle {{ background: {BLUE}; width: 14px; margin: -6px 0; border-radius: 7px; }}
+QScrollBar:vertical {{ background: {PANEL}; width: 10px; }}
+QScrollBar::handle {{ background: {IDLE}; border-radius: 4px; min-height: 20px; }}
+QScrollBar::add-line, QScrollBar::sub-line {{ height: 0; }}
+QScrollBar::add-page, QScrollBar::sub-page {{ background: none; }}
+QMenu {{ background: {PANEL}; border: 1px solid {EDGE}; }}
+QMenu::item:selected {{ background: {CALM}; }}
 """
 
 
-def overlay_colours(z: Floats32, lowest: float, highest: float) -> Array:
-    """(..., 3) bytes: warm for positive z and cool for negative, brighter with its size."""
-    height = np.clip((np.abs(z) - lowest) / (highest - lowest), 0, 1)
-    warm, cool = (
-        np.stack([np.interp(height, (0, 0.5, 1), channel) for channel in stops.T], axis=-1)
-        for stops in (_WARM, _COOL)
-    )
-    return np.where(z[..., None] >= 0, warm, cool).astype(np.uint8)
-
-
-def plain_label(style: str = "") -> QLabel:
+def plain_label(text: str = "", style: str = "", may_shrink: bool = False) -> QLabel:
     """Qt would otherwise read a name that looks like HTML as HTML."""
     label = QLabel()
     label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setText(text)
     label.setStyleSheet(style)
+    if may_shrink:
+        label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
     return label
+
+
+def button(text: str, tip: str = "", is_checkable: bool = False) -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(tip)
+    made.setCheckable(is_checkable)
+    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+    return made
+
+
+def picker(tip: str, characters: int) -> QComboBox:
+    made = QComboBox()
+    made.setToolTip(tip)
+    made.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    made.setMinimumContentsLength(characters)
+    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+    return made
+
+
+def fill(box: QComboBox, entries: dict[str, str]) -> None:
+    """From value to text. The choice stays if it can."""
+    if list(entries) != [box.itemData(n) for n in range(box.count())]:
+        chosen = box.currentData()
+        box.clear()
+        for value, text in entries.items():
+            box.addItem(text, value)
+        box.setCurrentIndex(max(box.findData(chosen), 0))
+
+
+def restyle(label: QLabel, style: str) -> None:
+    if label.styleSheet() != style:  # setting one is slow
+        label.setStyleSheet(style)
 
 
 def as_text(name: str) -> str:

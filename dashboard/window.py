@@ -1,161 +1,196 @@
-"""The window: it looks at its feed ten times a second and redraws what has changed."""
+"""The operator's window: the start screen or a console, with files and the remembered layout."""
+
+from pathlib import Path
 
 import numpy as np
-from PySide6.QtCore import QTimer
-from PySide6.QtGui import QColor
-from PySide6.QtWidgets import (
-    QComboBox,
-    QGridLayout,
-    QHBoxLayout,
-    QListWidget,
-    QListWidgetItem,
-    QPushButton,
-    QSizePolicy,
-    QWidget,
-)
+from PySide6.QtCore import QByteArray, QSettings, Qt, QTimer
+from PySide6.QtGui import QCloseEvent, QKeySequence, QShortcut
+from PySide6.QtWidgets import QFileDialog, QMessageBox, QStackedWidget
 
 from dashboard import theme
-from dashboard.data import Feed, RunData, Voxel, ZMap
-from dashboard.header import Header
-from dashboard.plots import Plots
-from dashboard.slice_view import SliceView
+from dashboard.console import Console
+from dashboard.feeds import open_feed
+from dashboard.feeds.base import Feed
+from dashboard.launcher import LaunchedEngine
+from dashboard.menu import add_menu
+from dashboard.start_screen import StartScreen
+from rt.errors import RtfmriError, describe
+from rt.images import Image
+from rt.record.files import write_nifti
 
-_REFRESH_MS = 100
+_REFRESH_MS = 50
+_Answer = QMessageBox.StandardButton
 
 
-class Window(QWidget):
-    def __init__(self, feed: Feed) -> None:
+class Window(QStackedWidget):
+    """With `offers_start`, the start screen shows until the feed finds an engine."""
+
+    def __init__(
+        self,
+        feed: Feed,
+        memory: QSettings | None = None,
+        offers_start: bool = False,
+        keys: Path | None = None,
+    ) -> None:
         super().__init__()
-        self._feed = feed
-        self._shown: tuple[object, ...] = ()
-        self._listed_alarms: object = None
-        self._run_id: object = None
-        self.voxel: Voxel | None = None
+        self.engine: LaunchedEngine | None = None
+        self._memory = memory
+        self._keys = keys
         self.setWindowTitle("rtfmri")
         self.setStyleSheet(theme.STYLE)
-
-        self.header, self.slices, self.plots = Header(), SliceView(), Plots()
-        self.contrast = QComboBox()
-        self.contrast.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
-        self.contrast.setMaximumWidth(220)
-        self.caption = theme.plain_label(f"color: {theme.MUTED};")
-        self.caption.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.follow_peak = QPushButton("Follow the peak")
-        self.follow_peak.setCheckable(True)
-        self.follow_peak.setChecked(True)
-        self.alarms = QListWidget()
-        self.alarms.setWordWrap(True)
-        self.alarms.setFixedHeight(96)
-        self._lay_out()
-
-        self.slices.clicked.connect(self._choose)
+        self.resize(1366, 768)
+        self.start_screen = StartScreen(memory)
+        self.start_screen.started.connect(self._start_engine)
+        self.start_screen.opened.connect(self._open)
+        self.addWidget(self.start_screen)
+        QShortcut(
+            QKeySequence("Esc"), self.start_screen, lambda: self.setCurrentWidget(self.console)
+        )
+        self._show_console(feed)
+        self._is_offering = offers_start
+        if offers_start:
+            self.setCurrentWidget(self.start_screen)
+        self.restoreGeometry(self._recall("geometry"))
         self._timer = QTimer(self, interval=_REFRESH_MS)
         self._timer.timeout.connect(self.refresh)
         self._timer.start()
 
-    @property
-    def is_up_to_date(self) -> bool:
-        """Whether a run is drawn, with the time course of the chosen voxel."""
-        data = self._feed.data
-        course = data.timecourse
-        has_course = self.voxel is None or (course and tuple(course["voxel"]) == self.voxel)
-        return data.state != "connecting" and self._shown[:1] == (data,) and bool(has_course)
-
     def refresh(self) -> None:
-        data = self._feed.data
-        self._list_contrasts(data)
-        wanted = (
-            data,
-            self.contrast.currentText(),
-            self.voxel,
-            self.follow_peak.isChecked(),
-            self.size(),
-        )
-        if wanted == self._shown:
+        if self._is_offering and self.console.feed.data.state != "connecting":
+            self._is_offering = False
+            self.setCurrentWidget(self.console)
+        if self.engine and (failure := self.engine.failure):
+            self.engine = None
+            self._complain(failure)
+        self.console.refresh()
+
+    def release(self) -> None:
+        self._timer.stop()
+        self._remember()
+        self.console.feed.close()
+
+    def closeEvent(self, event: QCloseEvent) -> None:
+        if self.engine and self.engine.is_running:
+            answer = self._ask("Stop the engine too? If not, it goes on recording.", _Answer.Cancel)
+            if answer == _Answer.Cancel:
+                event.ignore()
+                return
+            if answer == _Answer.Yes:
+                self.engine.stop()
+        self.release()
+
+    def show_start_screen(self) -> None:
+        self._is_offering = False
+        self.setCurrentWidget(self.start_screen)
+
+    def toggle_full_screen(self) -> None:
+        self.setWindowState(self.windowState() ^ Qt.WindowState.WindowFullScreen)
+
+    def stop_engine(self) -> None:
+        if not (self.engine and self.engine.is_running):
+            self._tell("This window has not started an engine. Stop it where it was started.")
+        elif (
+            self._ask("Stop the engine? A run in progress is saved as interrupted.") == _Answer.Yes
+        ):
+            self.engine.stop()
+
+    def export_picture(self) -> None:
+        picture, name = self.grab(), self.console.feed.data.name or "rtfmri"
+        path = self._ask_for_file(f"{name}.png", (".png",))
+        if path and not picture.save(str(path), "PNG"):
+            self._tell(f"Cannot write {path}.")
+
+    def save_sphere(self) -> None:
+        """With the run's reference in it, so that it follows the head into later runs."""
+        data, sphere = self.console.feed.data, self.console.sphere()
+        if (
+            sphere is None
+            or data.reference is None
+            or not data.description["series"]["is_oriented"]
+        ):
+            self._tell("Draw a sphere first, on a scan that says which side is left.")
+        elif path := self._ask_for_file("sphere.nii.gz", (".nii.gz", ".nii")):
+            affine = np.array(data.description["affine"])
+            mask = Image("", sphere.astype(np.float32), affine, Image("", data.reference, affine))
+            try:
+                write_nifti(path, mask.to_bytes())
+            except OSError as error:
+                self._tell(f"Cannot write {path}: {describe(error)}.")
+
+    def _show_console(self, feed: Feed) -> None:
+        self.console = console = Console(feed)
+        self.menu = add_menu(self, console)
+        self.addWidget(console)
+        self.setCurrentWidget(console)
+        for number, splitter in enumerate(console.splitters):
+            splitter.restoreState(self._recall(f"splitter{number}"))
+        if self._memory:
+            tools, tab = console.toolbar, str(self._memory.value("tab", ""))
+            tools.modes.get(str(self._memory.value("mode")), tools.modes["planes"]).setChecked(True)
+            tools.radiological.setChecked(str(self._memory.value("radiological")).lower() == "true")
+            console.plots.setCurrentIndex(int(tab) if tab.isdigit() else 0)
+
+    def _open(self, target: str, keys: Path | None = None) -> None:
+        try:
+            feed = open_feed(target, keys or self._keys)
+        except RtfmriError as error:
+            self._complain(str(error))
             return
-        self._shown = wanted
-        if data.description.get("id") != self._run_id:
-            self._run_id, self.voxel = data.description.get("id"), None
-            self.follow_peak.setChecked(True)
-        z_map = data.maps.get(self.contrast.currentText())
-        if self.follow_peak.isChecked() and data.background is not None:
-            self.voxel = _peak(z_map) if z_map else _centre(data.background.shape)
-        self._feed.voxel = self.voxel
-        self.header.show_run(data, self._feed.label)
-        self.caption.setText(_caption(data, z_map))
-        self.slices.show_map(data.background, data.description, z_map, self.voxel)
-        self.plots.show_run(data, _voxel_title(data, z_map))
-        self._list_alarms(data)
+        self._remember()
+        self.console.feed.close()
+        self.removeWidget(self.console)
+        self.console.deleteLater()
+        self._is_offering = False
+        self.start_screen.problem.clear()
+        self._show_console(feed)
 
-    def _lay_out(self) -> None:
-        label = theme.plain_label()
-        label.setText("Contrast")
-        controls = QHBoxLayout()
-        for widget in (label, self.contrast, self.caption, self.follow_peak):
-            controls.addWidget(widget, stretch=int(widget is self.caption))
-        grid = QGridLayout(self)
-        grid.addWidget(self.header, 0, 0, 1, 2)
-        grid.addLayout(controls, 1, 0)
-        grid.addWidget(self.slices, 2, 0, 2, 1)
-        grid.addWidget(self.plots, 1, 1, 2, 1)
-        grid.addWidget(self.alarms, 3, 1)
-        grid.setColumnStretch(0, 3)
-        grid.setColumnStretch(1, 2)
-        grid.setRowStretch(2, 1)
-
-    def _choose(self, voxel: Voxel) -> None:
-        self.follow_peak.setChecked(False)
-        self.voxel = (voxel[0], voxel[1], voxel[2])
-        self.refresh()
-
-    def _list_contrasts(self, data: RunData) -> None:
-        names = list(dict.fromkeys([*data.description.get("contrasts", ()), *data.maps]))
-        if names != [self.contrast.itemText(n) for n in range(self.contrast.count())]:
-            chosen = self.contrast.currentText()
-            self.contrast.clear()
-            self.contrast.addItems(names)
-            self.contrast.setCurrentIndex(names.index(chosen) if chosen in names else 0)
-
-    def _list_alarms(self, data: RunData) -> None:
-        if data.alarms == self._listed_alarms:
+    def _start_engine(self, options: dict[str, Path]) -> None:
+        if self.engine and self.engine.is_running:
+            self._complain("The engine started here is still running. Esc goes back to it.")
             return
-        self._listed_alarms = data.alarms
-        self.alarms.clear()
-        for alarm in reversed(data.alarms or [{"level": "info", "message": "No alarms."}]):
-            item = QListWidgetItem(alarm["message"], self.alarms)
-            item.setForeground(QColor(theme.LEVEL_COLOURS[alarm["level"]]))
+        try:
+            self.engine = LaunchedEngine(options)
+        except (RtfmriError, OSError) as error:
+            self._complain(describe(error))
+        else:
+            self._open(self.engine.address, self.engine.keys)
 
+    def _complain(self, problem: str) -> None:
+        self.start_screen.problem.setText(problem)
+        self.show_start_screen()
 
-def _peak(z_map: ZMap) -> Voxel:
-    i, j, k = map(int, np.unravel_index(np.argmax(z_map.z), z_map.z.shape))
-    return i, j, k
+    def _remember(self) -> None:
+        console = self.console
+        values = {
+            "geometry": self.saveGeometry(),
+            "mode": console.toolbar.mode,
+            "radiological": console.toolbar.radiological.isChecked(),
+            "tab": console.plots.currentIndex(),
+        }
+        if console.isVisible():  # a hidden splitter has no sizes yet
+            values |= {f"splitter{n}": each.saveState() for n, each in enumerate(console.splitters)}
+        for name, value in values.items() if self._memory else ():
+            assert self._memory
+            self._memory.setValue(name, value)
 
+    def _recall(self, name: str) -> QByteArray:
+        value = self._memory.value(name) if self._memory else None
+        return value if isinstance(value, QByteArray) else QByteArray()
 
-def _centre(shape: tuple[int, ...]) -> Voxel:
-    return shape[0] // 2, shape[1] // 2, shape[2] // 2
-
-
-def _caption(data: RunData, z_map: ZMap | None) -> str:
-    if not data.description:
-        return ""
-    if not data.description["contrasts"] and not data.maps:
-        return "No events were given, so there is no map."
-    if z_map is None:
+    def _ask_for_file(self, name: str, suffixes: tuple[str, ...]) -> Path | None:
+        chosen = QFileDialog.getSaveFileName(self, "Save", name, f"*{suffixes[0]}")[0]
         return (
-            "Not estimable yet." if data.state == "running" else "There is no map of this contrast."
+            Path(chosen + suffixes[0] * (not chosen.lower().endswith(suffixes))) if chosen else None
         )
-    outcome = ": no voxel passes" if z_map.threshold_z is None else ""
-    extent = f"{z_map.index + 1} volumes  ·  df {z_map.df:.0f}"
-    return f"{data.description['threshold']}{outcome}  ·  {extent}"
 
+    def _ask(self, question: str, more: QMessageBox.StandardButton = _Answer.NoButton) -> int:
+        return self._message(question, _Answer.Yes | _Answer.No | more)
 
-def _voxel_title(data: RunData, z_map: ZMap | None) -> str:
-    """Of the voxel whose time course is drawn, which lags a click by a moment."""
-    if not data.timecourse:
-        return ""
-    voxel = tuple(data.timecourse["voxel"])
-    x, y, z, _ = (round(value) for value in np.array(data.description["affine"]) @ [*voxel, 1])
-    title = f"({x}, {y}, {z}) mm, slice {voxel[2]}"
-    if all(value is None for value in data.timecourse["signal"]):
-        return f"{title}: not analysed"
-    return f"{title}, z = {z_map.z[voxel]:.1f}" if z_map else title
+    def _tell(self, text: str) -> None:
+        self._message(text, _Answer.Ok)
+
+    def _message(self, text: str, buttons: QMessageBox.StandardButton) -> int:
+        box = QMessageBox(QMessageBox.Icon.NoIcon, "rtfmri", text, buttons, self)
+        box.setTextFormat(Qt.TextFormat.PlainText)
+        box.setDefaultButton(_Answer.No)
+        return box.exec()

@@ -7,7 +7,6 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -18,6 +17,7 @@ from rt.config import Settings
 from rt.errors import RtfmriError, SettingsError
 from rt.record.folders import check_writable, run_folders, run_lock
 from rt.record.reader import RecordedRun, is_run_folder
+from rt.record.studies import study_of, study_to_resume
 from rt.sinks import Run, Sink
 from rt.sources.files import INCOMING_FOLDER
 from rt.sources.items import Source
@@ -76,7 +76,7 @@ class Engine:
             raise SettingsError(f"{path} does not exist.")
         if is_run_folder(path):
             recorded = RecordedRun(path)
-            study, items = _study_of(recorded, settings), recorded_items(recorded)
+            study, items = study_of(recorded, settings), recorded_items(recorded)
         else:
             study = load_study(settings or Settings())
             items = stored_items(path, study.settings.input)
@@ -178,22 +178,12 @@ class Engine:
             if recorded.status != "running":
                 return
             with run_lock(folder):
-                study = self._study_to_resume(recorded)
+                study = study_to_resume(recorded, self._study)
             session.resume(recorded, study, source.resume)
         except Timeout:
             pass  # another engine is writing it
         except (RtfmriError, OSError) as error:
             session.report(Alarm("not_resumed", f"{folder.name} cannot go on. {error}", "error"))
-
-    def _study_to_resume(self, recorded: RecordedRun) -> Study:
-        """The run's own, with this engine's plugins: code in a run folder is never executed."""
-        study = _study_of(recorded, None)
-        plugins = {plan.settings.name: plan for plan in self._study.feedback if plan.plugin}
-        plans = []
-        for plan in study.feedback:
-            ours = plugins.get(plan.settings.name) if plan.logged else None
-            plans.append(ours if ours and ours.settings.columns == plan.settings.columns else plan)
-        return replace(study, feedback=plans)
 
     @contextlib.contextmanager
     def _closing_on_failure(self) -> Iterator[None]:
@@ -219,14 +209,6 @@ class Engine:
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
-
-
-def _study_of(recorded: RecordedRun, settings: Settings | None) -> Study:
-    """Events that were reported live come again, unless the settings bring other events."""
-    study = load_study(settings or recorded.settings)
-    if study.settings.model.events != recorded.settings.model.events:
-        return study
-    return replace(study, late_events=[e for e in recorded.events if e.known_from is not None])
 
 
 class _Explainer(Sink):

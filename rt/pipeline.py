@@ -6,31 +6,26 @@ plugin has a time limit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rt.alarm import AlarmLog
+from rt.analysis import Analysis, weights_in_view
 from rt.arrays import Booleans, Floats, Floats32
 from rt.config import Settings
 from rt.design.events import Event
 from rt.design.matrix import Design
-from rt.design.signals import MeasuredSignals
-from rt.errors import SettingsError
-from rt.feedback.siting import Site
 from rt.feedback.stage import FeedbackStage
 from rt.geometry import Grid
-from rt.inference.thresholds import threshold_z
+from rt.inference.goal import Advice
+from rt.mapper import Mapper, Observation
 from rt.models.maps import Maps
-from rt.models.model import Model
 from rt.preprocess import screening
-from rt.preprocess.brain_mask import brain_mask
-from rt.preprocess.placement import NotAligned, Placement
-from rt.preprocess.stage import Preprocessed, Preprocessor
-from rt.preprocess.voxels import VoxelOrder
-from rt.quality.change import Dvars, FramewiseDisplacement
-from rt.regions import Mask
-from rt.result import Result, Status
+from rt.preprocess.stage import Preprocessed
+from rt.quality.monitor import usable_row
+from rt.quality.usable import UsableTime
+from rt.result import QUALITY_COLUMNS, Result, Status
 from rt.study import Study, load_study
 from rt.timing import Timing
 from rt.volume import Volume
@@ -38,19 +33,6 @@ from rt.volume import Volume
 OnFeedback = Callable[[Result], object] | None
 _AT_THE_START = np.zeros(1)
 _LATE_EVENT_S = 2.0  # the response has hardly begun by then
-
-
-@dataclass
-class _Analysis:
-    """Everything that is set up from the reference volume."""
-
-    reference: Floats32
-    order: VoxelOrder
-    preprocessor: Preprocessor
-    signals: MeasuredSignals
-    model: Model
-    displacement: FramewiseDisplacement
-    dvars: Dvars
 
 
 class Pipeline:
@@ -64,11 +46,10 @@ class Pipeline:
         self.design: Design | None = None
         self._first: Volume | None = None
         self._feedback: FeedbackStage | None = None
-        self._analysis: _Analysis | None = None
+        self._analysis: Analysis | None = None
         self._waiting_events = sorted(self.study.late_events, key=lambda e: e.known_from or 0)
         self._alarms = AlarmLog()
-        self._maps: dict[str, Maps] | None = None
-        self._last_fitted_index = -1
+        self._usable: UsableTime | None = None
 
     @property
     def next_index(self) -> int:
@@ -99,7 +80,29 @@ class Pipeline:
     def rho(self) -> Floats | None:
         """The AR(1) coefficient of each voxel in the last maps."""
         analysis = self._analysis
-        return analysis.order.scatter(analysis.model.rho) if analysis else None
+        return analysis.order.scatter(analysis.mapper.rho) if analysis else None
+
+    @property
+    def tsnr(self) -> Floats | None:
+        """Of each voxel, from the fifth analysed volume on."""
+        values = self._analysis.quality.tsnr.values() if self._analysis else None
+        return (
+            None if values is None or not self._analysis else self._analysis.order.scatter(values)
+        )
+
+    @property
+    def target_minutes(self) -> float | None:
+        """Of usable data."""
+        return self._usable.target_minutes if self._usable else None
+
+    @property
+    def advice(self) -> Advice | None:
+        """How the study's goal stands, if it has one."""
+        return self._analysis.mapper.advice if self._analysis else None
+
+    @property
+    def mapper(self) -> Mapper | None:
+        return self._analysis.mapper if self._analysis else None
 
     def begin(self, first: Volume) -> None:
         """Settle geometry, timing and design. `step` does this if it has not been done."""
@@ -114,8 +117,11 @@ class Pipeline:
         self.grid = grid = Grid(first.shape, first.affine)
         for mask in filter(None, [self.study.mask, *self.study.signal_regions.values()]):
             if not (mask.reference or self.study.reference):
-                self._placed(mask, None)
+                weights_in_view(mask, grid)
         self._feedback = FeedbackStage(self.study, grid, self.timing.tr_s, self._alarms)
+        n_kept = n_volumes and max(n_volumes - self._settings.input.discard, 1)
+        target_minutes = self._settings.quality.target_minutes(n_kept, self.timing.tr_s)
+        self._usable = UsableTime(self.timing.tr_s, target_minutes)
         self._first = first
 
     def add_event(self, event: Event) -> Event:
@@ -170,64 +176,11 @@ class Pipeline:
 
     def maps(self) -> dict[str, Maps]:
         """By contrast, as of the last volume. A contrast is absent while it is not estimable."""
-        if self._analysis is None or self.design is None:
-            return {}
-        if self._maps is None:
-            maps = {}
-            inference = self._settings.inference
-            for fit in self._analysis.model.fit(self.design.contrasts, self.design.task_columns):
-                is_signed = fit.contrast.kind == "t" and self._settings.model.method != "cca"
-                is_two_sided = inference.two_sided and is_signed
-                maps[fit.contrast.name] = Maps(
-                    fit.contrast.name,
-                    self._last_fitted_index,
-                    fit.df,
-                    threshold_z(fit.vectors["z"], inference, is_two_sided),
-                    is_two_sided,
-                    fit.vectors,
-                    self._analysis.order,
-                )
-            self._maps = maps
-        return self._maps
+        return self._analysis.mapper.maps() if self._analysis else {}
 
-    def _set_up(self, reference: Floats32) -> _Analysis:
+    def _set_up(self, reference: Floats32) -> Analysis:
         assert self.grid and self.timing and self._feedback
-        grid, settings, study = self.grid, self._settings, self.study
-        placement = Placement(reference, grid, study.reference, self._alarms)
-        if study.mask:
-            weights = self._placed(study.mask.binary(), placement)
-            mask: Booleans = weights >= 0.5 * weights.max()
-        elif settings.preprocess.mask == "none":
-            mask = np.ones(grid.shape, bool)
-        elif not (mask := brain_mask(reference)).any():
-            message = "No brain was found in the reference, so every voxel is used."
-            self._alarms.add("no_brain", message)
-            mask = ~mask
-        order = VoxelOrder(mask, self.timing.model_times_s)
-        self._feedback.set_up(Site(order, grid, self.timing.tr_s, placement, self._alarms))
-        regions = {name: self._placed(r, placement) for name, r in study.signal_regions.items()}
-        return _Analysis(
-            reference,
-            order,
-            Preprocessor(settings.preprocess, reference, grid, order),
-            MeasuredSignals(settings, regions),
-            Model(settings.model, order, grid, self.timing.tr_s),
-            FramewiseDisplacement(),
-            Dvars(),
-        )
-
-    def _placed(self, mask: Mask, placement: Placement | None) -> Floats:
-        assert self.grid
-        movement = None
-        try:
-            movement = placement.movement(mask.reference) if placement else None
-        except NotAligned as problem:
-            self._alarms.add("not_aligned", f"{mask.name} is not moved: {problem}.", "error")
-        if not (weights := mask.weights_on(self.grid, movement)).any():
-            raise SettingsError(
-                f"{mask.name} covers no voxel of the scan. It must be in the scanner's space."
-            )
-        return weights
+        return Analysis(self.study, reference, self.grid, self.timing, self._feedback, self._alarms)
 
     def _start_again(self) -> None:
         """The slice times have changed, and only the reference has been taken in so far."""
@@ -251,7 +204,9 @@ class Pipeline:
         status: Status = "ok" if is_still else "censored"
         masked = (analysis.order, volume.values)
         result = Result(index, status, volume.pose, moved_mm, dvars, mean, masked=masked)
-        return self._fit(self._with_feedback(result, on_feedback), volume)
+        result = self._fit(self._with_feedback(result, on_feedback), volume)
+        quality = analysis.quality.update(result, voxels, volume)
+        return replace(result, quality=quality, carpet=analysis.quality.carpet(volume))
 
     def _fit(self, result: Result, volume: Preprocessed) -> Result:
         analysis, index = self._analysis, result.index
@@ -265,8 +220,12 @@ class Pipeline:
             message = f"{short.file_name} ends before volume {index}: the rest are left out."
             self._alarms.once("regressors_ended", message, "error")
         if result.status == "ok":
-            analysis.model.update(index, replace(row, values=row.values[1:]), volume.values)
-            self._maps, self._last_fitted_index = None, index
+            by_slice, design = replace(row, values=row.values[1:]), self.design
+            seen = Observation(
+                index, by_slice, volume.values, design.contrasts, design.task_columns
+            )
+            analysis.mapper.take(seen)
+            result = replace(result, observation=seen)
         return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
 
     def _with_feedback(self, result: Result, on_feedback: OnFeedback) -> Result:
@@ -289,4 +248,7 @@ class Pipeline:
         self._alarms.index = result.index + 1
         alarms = tuple(self._alarms.pending)
         self._alarms.pending.clear()
-        return replace(result, alarms=alarms)
+        quality = dict.fromkeys(QUALITY_COLUMNS) | result.quality | {"index": result.index}
+        if self._usable:
+            quality |= usable_row(self._usable, result, self._settings.quality)
+        return replace(result, quality=quality, alarms=alarms)

@@ -1,12 +1,15 @@
 """What the pipeline says about one volume."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from rt.alarm import Alarm
 from rt.arrays import Floats32
 from rt.geometry import MOTION_COLUMNS, Pose
 from rt.preprocess.voxels import VoxelOrder
+
+if TYPE_CHECKING:
+    from rt.mapper import Observation
 
 Status = Literal["ok", "discarded", "censored", "missing"]
 Row = dict[str, int | float | str | None]
@@ -20,6 +23,22 @@ VOLUME_COLUMNS = (
     "global_signal",
     "latency_ms",
 )
+QUALITY_COLUMNS = (
+    "index",
+    "fd_filtered",
+    "displacement",
+    "dvars_percent",
+    "tsnr",
+    "snr",
+    "ghost_percent",
+    "spike_ratio",
+    "task_motion_r",
+    "usable",
+    "usable_minutes",
+    "minutes_needed",
+    "problems",
+)
+CARPET_VOXELS = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +48,7 @@ class Result:
     design: the volume's design row, sampled at its start; NaN for what could not be measured.
     feedback: by name, as sent. `measured` is the participant's own, which differs under sham.
     condition: the one going on as the volume ends; None between events.
+    quality: the volume's row of quality.tsv.
     """
 
     index: int
@@ -41,6 +61,9 @@ class Result:
     feedback: Values = field(default_factory=dict)
     measured: Values = field(default_factory=dict, repr=False)
     condition: str | None = None
+    quality: Row = field(default_factory=dict)
+    carpet: Floats32 | None = field(default=None, repr=False)
+    observation: "Observation | None" = field(default=None, repr=False)
     alarms: tuple[Alarm, ...] = ()
     masked: tuple[VoxelOrder, Floats32] | None = field(default=None, repr=False)
 

@@ -12,7 +12,9 @@ import numpy as np
 from rt.alarm import Alarm
 from rt.design.events import Event
 from rt.errors import RtfmriError, SettingsError, describe
+from rt.inference.goal import Advice
 from rt.limits import MAX_EVENTS
+from rt.map_worker import MapWorker, finished_maps
 from rt.pipeline import Pipeline
 from rt.record.folders import claim_run_folder
 from rt.record.reader import RecordedRun
@@ -47,6 +49,8 @@ class Session:
         self._run: Run | None = None
         self._sent: Result | None = None  # the volume in hand, as its feedback left
         self._logged: list[Values] = []  # what a resumed run had sent
+        self._worker = MapWorker(source.wake)
+        self._advice: Advice | None = None
         self._early_events: list[Event] = []
         self._refusal: RtfmriError | None = None  # why the current series is not being analysed
         self._failure: RtfmriError | None = None
@@ -97,6 +101,7 @@ class Session:
                 self._consume(self._source.flush())
         finally:
             self._end("interrupted")
+            self._worker.close()
             self._recorder.join()
             self._tend()
         if unsaved := self._recorder.failure():
@@ -212,6 +217,7 @@ class Session:
                 latency_ms = recorded_latency_ms
             self._distribute(volume, result, latency_ms)
         self._are_maps_stale |= result.status == "ok"
+        self._pass_on_advice()
         if result.status == "missing":
             self._keep_aside(volume)
 
@@ -225,15 +231,18 @@ class Session:
                 self._fail(error)
         return run.pipeline.skip(is_lost=False)
 
-    def _fail(self, error: Exception) -> None:
+    def _fail(self, error: Exception, is_only_maps: bool = False) -> None:
         assert self._run
-        self._run.has_failed = True
+        self._run.has_maps = False
+        self._run.has_failed |= not is_only_maps
+        what, goes_on = ("maps", "Feedback goes on.") if is_only_maps else ("analysis", "")
         message = (
-            f"The analysis of {self._run.name} failed ({type(error).__name__}: {describe(error)})."
+            f"The {what} of {self._run.name} failed ({type(error).__name__}: {describe(error)})."
         )
         self._failure = RtfmriError(f"{message} Its volumes were recorded.")
         self._failure.__cause__ = error
-        self._alarm(Alarm("analysis_failed", f"{message} Volumes are still recorded.", "error"))
+        message = f"{message} Volumes are still recorded. {goes_on}".strip()
+        self._alarm(Alarm("analysis_failed", message, "error"))
 
     def _pass_lost(self, until: int) -> None:
         if self._run is None or (first := self._run.pipeline.next_index) >= until:
@@ -278,19 +287,38 @@ class Session:
             sink.stray(self._run, volume)
 
     def _refresh_maps(self, is_final: bool = False) -> None:
+        """Live, they are started here and collected on a later call, so that no volume waits."""
         run = self._run
         sinks = [sink for sink in self._sinks if sink.wants_maps]
-        if run and not run.has_failed and self._are_maps_stale and (sinks or is_final):
-            self._are_maps_stale = False
-            try:
-                with self._lock:
-                    maps = run.pipeline.maps()
-            except Exception as error:  # noqa: BLE001 - as in _step
-                self._fail(error)
-                maps = {}
+        if run is None or not (sinks or is_final):
+            return
+        try:
+            maps = self._worker.collect(may_wait=is_final)
+            if self._are_maps_stale and run.has_maps and not self._worker.is_busy:
+                self._are_maps_stale, self._maps_at_s = False, time.monotonic()
+                if self._source.is_live and run.pipeline.mapper and not is_final:
+                    run.pipeline.mapper.is_deferred = True
+                    self._worker.start(run.pipeline)
+                else:
+                    maps, self._maps_at_s = finished_maps(run.pipeline), time.monotonic()
+        except Exception as error:  # noqa: BLE001 - as in _step
+            self._fail(error, is_only_maps=True)
+            if run.pipeline.mapper:
+                run.pipeline.mapper.give_up()
+            maps = {}
+        if maps is not None:
             for sink in sinks:
                 sink.maps(run, maps)
-            self._maps_at_s = time.monotonic()
+            self._pass_on_advice()
+
+    def _pass_on_advice(self) -> None:
+        run = self._run
+        if run and (advice := run.pipeline.advice) and advice is not self._advice:
+            self._advice = advice
+            for sink in self._sinks:
+                sink.advice(run, advice)
+            if advice.is_met and not run.is_catching_up:
+                self._alarm(Alarm("goal_met", advice.message, "info", advice.index))
 
     def _end(self, status: str) -> None:
         self._refusal = None
@@ -299,7 +327,7 @@ class Session:
             return
         self._refresh_maps(is_final=True)
         with self._lock:
-            estimated = run.describe()["contrasts"] if run.has_failed else run.pipeline.maps()
+            estimated = run.pipeline.maps() if run.has_maps else run.describe()["contrasts"]
             if absent := [name for name in run.describe()["contrasts"] if name not in estimated]:
                 message = f"No map of {', '.join(absent[:10])}: the volumes do not tell it apart"
                 self._alarm(Alarm("not_estimable", f"{message} from the rest of the design."))

@@ -12,6 +12,7 @@ from rt.result import Result, Row
 from rt.volume import Volume
 
 if TYPE_CHECKING:
+    from rt.inference.goal import Advice
     from rt.models.maps import Maps
     from rt.pipeline import Pipeline
 
@@ -25,6 +26,7 @@ class Run:
     first: Volume
     is_catching_up: bool = False
     has_failed: bool = False
+    has_maps: bool = True
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -44,9 +46,14 @@ class Run:
             "slice_times": list(times_s) if times_s else None,
             "expected_volumes": settings.input.volumes or first.series.expected_volumes,
             "series": asdict(first.series),
+            "task_columns": pipeline.design.task_columns,
             "method": settings.model.method,
             "contrasts": {c.name: c.expression for c in pipeline.design.contrasts},
-            "threshold": describe_threshold(settings.inference),
+            "threshold": describe_threshold(settings.inference, bool(settings.inference.region)),
+            "holds_under_watching": settings.inference.method == "sequential",
+            "has_goal": settings.goal is not None,
+            "limits": settings.quality.model_dump(mode="json")
+            | {"usable_minutes": pipeline.target_minutes},
             "feedback": {
                 signal.name: {"kind": signal.kind, "range": signal.usual_range}
                 for signal in settings.feedback
@@ -71,6 +78,9 @@ class Sink:
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
         pass
+
+    def advice(self, run: Run, advice: "Advice") -> None:
+        """How the study's goal stands."""
 
     def event(self, run: Run, event: Event) -> None:
         """An event was reported during the run."""

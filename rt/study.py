@@ -12,7 +12,8 @@ from rt.feedback.plan import Plan, load_plan
 from rt.feedback.sham import Sham, load_sham
 from rt.images import Image, read_reference
 from rt.limits import MAX_CONDITIONS
-from rt.regions import Mask, read_mask
+from rt.regions import Mask, Region, read_mask, read_region
+from rt.text import suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,9 @@ class Study:
     reference: Image | None
     feedback: list[Plan]
     sham: Sham | None
+    search_region: Region | None
+    reported_regions: dict[str, Region]
+    goal_region: Region | None
 
     def renew_plugins(self) -> None:
         """Between runs, which leaves them time to load."""
@@ -72,6 +76,9 @@ def load_study(settings: Settings) -> Study:
         read_reference(settings.preprocess.reference) if settings.preprocess.reference else None,
         [load_plan(signal, settings, conditions) for signal in settings.feedback],
         load_sham(settings),
+        read_region(settings.inference.region) if settings.inference.region else None,
+        {name: read_region(region) for name, region in settings.inference.regions.items()},
+        read_region(settings.goal.region) if settings.goal and settings.goal.region else None,
     )
     _check_design(study)
     return study
@@ -93,4 +100,8 @@ def _check_design(study: Study) -> None:
                 "volumes. It needs a row for each, discarded ones included."
             )
     # FIR and cycle columns are counted in TRs, so a contrast that names one needs input.tr.
-    Design(study, settings.input.tr or 2.0)
+    names = [contrast.name for contrast in Design(study, settings.input.tr or 2.0).contrasts]
+    if settings.goal and settings.goal.contrast is None and len(names) != 1:
+        raise SettingsError(f"Set goal.contrast. Known: {', '.join(names) or 'none'}.")
+    if settings.goal and (name := settings.goal.contrast) and name not in names:
+        raise SettingsError(f'goal.contrast "{name}" is no contrast. {suggestion(name, names)}')

@@ -2,7 +2,7 @@
 
 import random
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -49,12 +49,12 @@ class Delivery:
     manner: Literal["whole", "slow", "presize"] = "whole"
 
 
-def parse_fault(text: str, n_volumes: int) -> Fault:
+def parse_fault(text: str, n_volumes: int, known: Collection[str] = FAULTS) -> Fault:
     """`loss`, which happens halfway, or `loss@12`."""
-    match = re.fullmatch(r"([a-z_-]+)(?:[@:=](\d{1,6}))?", text.strip().lower())
-    if not match or match[1] not in FAULTS:
-        raise SettingsError(f'Unknown fault "{text}". {suggestion(text, FAULTS)}')
-    index = int(match[2]) if match[2] else (n_volumes - 1) // 2
+    match = re.fullmatch(r"([a-z_-]+)(?:[@:=](\d{1,6}))?", text.strip().lower().replace("-", "_"))
+    if not match or match[1] not in known:
+        raise SettingsError(f'Unknown fault "{text}". {suggestion(text, known)}')
+    index = int(match[2]) if match[2] else (n_volumes - 1) // 2 * (match[1] != "task_motion")
     if index >= n_volumes:
         raise SettingsError(f'Fault "{text}" is past the run\'s {n_volumes} volumes.')
     return Fault(match[1], index)

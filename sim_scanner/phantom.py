@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 from scipy.spatial.transform import Rotation
 
 from rt.arrays import Floats, Shape
@@ -15,6 +15,8 @@ from rt.design.events import Event
 from rt.geometry import MOTION_COLUMNS, Grid
 from rt.record.files import replace_file, table_lines, write_image
 from rt.volume import Series, Volume
+from sim_scanner.artefacts import ARTEFACTS, with_artefacts, with_movements
+from sim_scanner.faults import Fault, parse_fault
 
 # Centres in MNI mm. The hand area is on one side only, so that a mirrored map cannot pass.
 _CENTRES_MM = {
@@ -32,8 +34,9 @@ _STEP_S = 0.02
 class Phantom:
     """A head that looks at a screen and moves its left hand, in alternating blocks.
 
-    motion_mm, motion_degrees: the largest of any one parameter, in a random walk with three jumps.
+    motion_mm, motion_degrees: the largest of any one parameter, in a smooth random walk.
     motion: a (volume, 6) array in mm and radians, to use instead.
+    artefacts: such as "jump" (halfway) or "spike@30".
     """
 
     n_volumes: int = 120
@@ -48,6 +51,7 @@ class Phantom:
     tsnr: float = 60.0
     autocorrelation: float = 0.3
     seed: int = 0
+    artefacts: tuple[str, ...] = ()
 
     @cached_property
     def grid(self) -> Grid:
@@ -74,11 +78,20 @@ class Phantom:
     @cached_property
     def true_motion(self) -> Floats:
         """(volume, 6) from the first volume, in the convention of volumes.tsv."""
-        if self.motion is not None:
-            return self.motion
+        walk = self._wander() if self.motion is None else self.motion
+        middles_s = (np.arange(len(walk)) + 0.5) * self.tr_s
+        in_task = sum(
+            (middles_s - e.onset_s >= 0) & (middles_s - e.onset_s < _BLOCK_S) for e in self.events
+        )
+        return with_movements(walk, self._faults, np.asarray(in_task))
+
+    @cached_property
+    def _faults(self) -> list[Fault]:
+        return [parse_fault(text, self.n_volumes, ARTEFACTS) for text in self.artefacts]
+
+    def _wander(self) -> Floats:
         random = np.random.default_rng([self.seed, 1])
-        steps = random.normal(size=(self.n_volumes, 6))
-        steps[random.integers(self.n_volumes, size=3)] *= 6
+        steps = ndimage.gaussian_filter1d(random.normal(size=(self.n_volumes, 6)), 2, axis=0)
         walk = np.cumsum(steps, axis=0) - steps[0]
         for part, largest in (
             (slice(3), self.motion_mm),
@@ -121,6 +134,7 @@ class Phantom:
             drift = self.drift_percent * slope * (np.tanh(minutes / 4) + 0.2 * np.sin(minutes))
             noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=self.shape[::-1]).T
             voxels = image_of_head(self.grid, movement) * (1 + (percent + drift) / 100)
+            voxels = with_artefacts(voxels, index, self._faults, BRAIN_LEVEL)
             voxels = np.round(np.abs(voxels + noise * (BRAIN_LEVEL / self.tsnr)))
             yield Volume(voxels, self.grid.affine, index, self.tr_s, self.slice_times_s, series)
 

@@ -5,13 +5,15 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from rt.errors import RtfmriError, SettingsError, describe
-from rt.limits import MAX_TR_S, MIN_TR_S
+from rt.limits import MAX_TR_S, MAX_VOLUMES, MIN_TR_S
 from rt.sources.files import TRUTH_FOLDER
 from rt.text import suggestion
-from sim_scanner.faults import Delivery, parse_fault, with_fault
+from sim_scanner.artefacts import ARTEFACTS
+from sim_scanner.faults import FAULTS, Delivery, parse_fault, with_fault
 from sim_scanner.material import Take, phantom_take, stored_takes
 from sim_scanner.phantom import Phantom
 from sim_scanner.senders import DicomSender, FolderSender, Sender, VsendSender, parse_address
@@ -55,6 +57,14 @@ class Scanner:
         self._speed = speed
         self._address = parse_address(str(to))
         self.folder = None if self._address else Path(to)
+        named = {
+            text: parse_fault(text, MAX_VOLUMES, [*FAULTS, *ARTEFACTS]).name for text in faults
+        }
+        if artefacts := tuple(text for text in faults if named[text] in ARTEFACTS):
+            if not isinstance(source, Phantom):
+                raise SettingsError(f'Fault "{artefacts[0]}" applies to the phantom only.')
+            source = replace(source, artefacts=(*source.artefacts, *artefacts))
+            faults = [text for text in faults if text not in artefacts]
         self._phantom = source if isinstance(source, Phantom) else None
         format = self._settle_format(format, source)
         if isinstance(source, Phantom):

@@ -13,6 +13,7 @@ from rt.cli.demo import demo
 from rt.cli.inspect import inspect
 from rt.cli.keys import keys
 from rt.cli.replay import replay
+from rt.cli.report import report
 from rt.cli.roi import roi
 from rt.cli.run import run
 from rt.cli.simulate import simulate
@@ -35,6 +36,7 @@ for command in (
     inspect,
     simulate,
     dashboard,
+    report,
     roi,
     train,
     keys,
@@ -70,3 +72,9 @@ def main() -> None:
     except OSError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)
+
+
+def open_console() -> None:
+    """For a desktop icon: the dashboard's start screen, with no terminal."""
+    sys.argv[1:1] = ["dashboard"]
+    main()

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import queue
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -78,6 +79,7 @@ class _ConsoleSink(Sink):
     def idle(self) -> None:
         if not self._is_ready:
             self._is_ready = True
+            sys.setswitchinterval(0.0005)  # how long another thread can keep the loop waiting
             gc.freeze()  # collections during the run then pass over the libraries' objects
             if self._ready:
                 self.say(self._ready)
@@ -101,7 +103,7 @@ class _ConsoleSink(Sink):
 
     def run_ended(self, run: Run, status: str) -> None:
         self._later(self._hide_bar)
-        for line in [] if run.has_failed else _peaks(run):
+        for line in _peaks(run) if run.has_maps else []:
             self.say(line)
         self.say(f"{run.name} is {status}: {run.pipeline.next_index} volumes, in {run.folder}")
 
@@ -133,11 +135,11 @@ class _ConsoleSink(Sink):
 def _peaks(run: Run) -> Sequence[str]:
     lines = []
     for name, maps in run.pipeline.maps().items():
-        z = maps.vectors["z"]
+        z = maps.vector("z")
         peak = int(np.argmax(z))
         x_mm, y_mm, z_mm, _ = run.first.affine @ [*maps.order.coordinates[:, peak], 1]
         lines.append(
             f"  {name}: peak z {z[peak]:.1f} at ({x_mm:.0f}, {y_mm:.0f}, {z_mm:.0f}) mm; "
-            f"{np.count_nonzero(maps['thresholded'])} voxels at {run.describe()['threshold']}"
+            f"{maps.table['n_voxels']} voxels at {maps.decision.description}"
         )
     return lines

@@ -7,7 +7,10 @@ from rt.errors import SettingsError
 from rt.limits import MAX_VOLUMES
 
 _FORMATS = "mosaic, enhanced, ge, philips, parrec, nifti or analyze"
-_FAULTS = "slow, presize, shuffle, loss, truncate, duplicate, reorder, burst, junk, stall or abort"
+_FAULTS = (
+    "slow, presize, shuffle, loss, truncate, duplicate, reorder, burst, junk, stall or abort, "
+    "and on the phantom jump, spike, ghost, task_motion or unsteady"
+)
 
 
 def simulate(

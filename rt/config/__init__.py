@@ -1,9 +1,9 @@
 """Typed, validated settings, and how they are read from TOML."""
 
 from rt.config.feedback import FeedbackSettings, OutletSettings, RegionSettings, ShamSettings
+from rt.config.judging import GoalSettings, InferenceSettings, QualitySettings
 from rt.config.loading import load_settings, settings_from_dict
 from rt.config.settings import (
-    InferenceSettings,
     InputSettings,
     ModelSettings,
     PreprocessSettings,
@@ -13,11 +13,13 @@ from rt.config.settings import (
 
 __all__ = [
     "FeedbackSettings",
+    "GoalSettings",
     "InferenceSettings",
     "InputSettings",
     "ModelSettings",
     "OutletSettings",
     "PreprocessSettings",
+    "QualitySettings",
     "RegionSettings",
     "Settings",
     "ShamSettings",

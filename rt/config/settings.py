@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from rt.config.feedback import FeedbackSettings, OutletSettings, ShamSettings
 from rt.config.fields import File, Name, OneOrMore, Seconds, Section, VolumeCount
+from rt.config.judging import GoalSettings, InferenceSettings, QualitySettings
 from rt.config.network import Address, AllowList, check_guarded, is_loopback
 from rt.limits import MAX_AXIS_VOXELS, MAX_SIGNALS, MAX_TR_S, MAX_VOLUMES, MIN_TR_S
 from rt.text import suggestion
@@ -37,6 +38,7 @@ class InputSettings(Section):
     volumes: VolumeCount | None = None
     discard: int = Field(default=0, ge=0, le=MAX_VOLUMES)
     idle_timeout_s: Seconds = 15
+    stall_s: Seconds | None = None
     late_wait_s: Seconds | None = None
     watch: Literal["auto", "poll"] = "auto"
     first_number: int | None = Field(default=None, ge=0)
@@ -148,12 +150,6 @@ class ModelSettings(Section):
         return self
 
 
-class InferenceSettings(Section):
-    method: Literal["fdr", "uncorrected", "bonferroni"] = "fdr"
-    alpha: float = Field(default=0.05, gt=0, lt=1)
-    two_sided: bool = True
-
-
 class StreamSettings(Section):
     publish: Address = "tcp://127.0.0.1:5570"
     control: Address = "tcp://127.0.0.1:5571"
@@ -173,6 +169,7 @@ class StreamSettings(Section):
 
 class OutputSettings(Section):
     save_preprocessed: bool = False
+    report: bool = True
 
 
 _PLAIN: dict[str, Any] = {"drift": "none", "confounds": [], "noise": "ols", "slice_timing": "off"}
@@ -192,11 +189,17 @@ class Settings(Section):
     model: ModelSettings = ModelSettings()
     contrasts: dict[Name, str] = Field(default_factory=dict)
     inference: InferenceSettings = InferenceSettings()
+    goal: GoalSettings | None = None
+    quality: QualitySettings = QualitySettings()
     feedback: Annotated[tuple[FeedbackSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
     sham: ShamSettings = ShamSettings()
     outlet: Annotated[tuple[OutletSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
     stream: StreamSettings = StreamSettings()
     output: OutputSettings = OutputSettings()
+
+    @property
+    def shows_evidence(self) -> bool:
+        return self.inference.method == "sequential" or bool(self.inference.regions)
 
     @property
     def feedback_columns(self) -> list[str]:
@@ -220,6 +223,19 @@ class Settings(Section):
             raise ValueError("model.censor_fd_mm needs preprocess.motion = true")
         if any(signal.hold_fd_mm for signal in self.feedback) and not self.preprocess.motion:
             raise ValueError("hold_fd_mm needs preprocess.motion = true")
+        return self
+
+    @model_validator(mode="after")
+    def _evidence_is_valid(self) -> Self:
+        model = self.model
+        is_plain = (
+            model.window_volumes is None and model.forgetting == 1 and model.noise != "smooth"
+        )
+        if (self.shows_evidence or self.goal) and (model.method == "cca" or not is_plain):
+            raise ValueError(
+                "sequential inference, inference.regions and a goal need e-values, which do not "
+                'hold with CCA, tracking or noise = "smooth"'
+            )
         return self
 
     @model_validator(mode="after")

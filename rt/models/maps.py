@@ -1,10 +1,15 @@
 """A contrast's maps at one volume."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from rt.arrays import Array, Floats
+import numpy as np
+
+from rt.arrays import Array, Floats, Floats32
+from rt.inference.decision import Decision
+from rt.inference.table import results_table
 from rt.preprocess.voxels import VoxelOrder
 
 
@@ -14,36 +19,62 @@ class Maps(Mapping[str, Floats]):
 
     index: the last volume taken in.
     df: residual degrees of freedom (the lowest, if slices differ).
-    threshold_z: the least z that survives the study's inference, or None if none could.
     """
 
     contrast: str
     index: int
     df: float
-    threshold_z: float | None
-    is_two_sided: bool
-    vectors: Mapping[str, Array]
-    order: VoxelOrder
+    decision: Decision = field(repr=False)
+    _mean_signal: Floats32 | None = field(default=None, repr=False)
+
+    @property
+    def threshold_z(self) -> float | None:
+        """The least z that survives the study's inference, or None if none could."""
+        return self.decision.threshold_z
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.decision.is_two_sided
+
+    @property
+    def order(self) -> VoxelOrder:
+        return self.decision.scope.order
+
+    @cached_property
+    def table(self) -> dict[str, Any]:
+        """Smoothness, clusters, peaks and regions, as in the `inference` message."""
+        return results_table(self.decision)
 
     def summary(self) -> dict[str, Any]:
         """As plain JSON values, for run.json and the stream alike."""
         return {
             "index": self.index,
             "df": self.df,
+            "kinds": list(self),
+            "threshold": self.decision.description,
+            "holds_under_watching": self.decision.settings.method == "sequential",
             "threshold_z": self.threshold_z,
+            "least_voxels": self.decision.least_voxels,
             "two_sided": self.is_two_sided,
         }
 
+    def vector(self, kind: str) -> Array:
+        """The analysed voxels alone."""
+        vectors = self.decision.vectors
+        if kind == "thresholded":
+            return vectors["z"] * self.decision.survives
+        if kind == "percent" and self._mean_signal is not None:
+            return (
+                100 * vectors["effect"] / np.where(self._mean_signal > 0, self._mean_signal, np.inf)
+            )
+        return vectors[kind]
+
     def __getitem__(self, kind: str) -> Floats:
-        if kind != "thresholded":
-            return self.order.scatter(self.vectors[kind])
-        z = self.vectors["z"]
-        height = abs(z) if self.is_two_sided else z
-        survives = False if self.threshold_z is None else height >= self.threshold_z
-        return self.order.scatter(z * survives)
+        return self.order.scatter(self.vector(kind))
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self.vectors, "thresholded"])
+        derived = ["percent"] * (self._mean_signal is not None)
+        return iter([*self.decision.vectors, *derived, "thresholded"])
 
     def __len__(self) -> int:
-        return len(self.vectors) + 1
+        return len(list(iter(self)))

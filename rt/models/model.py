@@ -11,6 +11,7 @@ from rt.config import ModelSettings
 from rt.design.contrasts import Contrast
 from rt.design.matrix import DesignRow
 from rt.geometry import Grid
+from rt.inference.evidence import Evidence
 from rt.models import gls
 from rt.models.autocorrelation import RHO_LEVELS, WHITE_LEVEL, estimate_levels
 from rt.models.projection import Projection
@@ -49,6 +50,7 @@ class ContrastFit:
     contrast: Contrast
     df: float
     vectors: dict[str, Array]
+    evidence: Evidence | None = None
 
 
 class Model:
@@ -72,8 +74,13 @@ class Model:
         self._columns = row.names
         self._solver.update(index, row, self._statistics.channels(values))
 
-    def fit(self, contrasts: Sequence[Contrast], task_columns: Sequence[str]) -> list[ContrastFit]:
-        """The contrasts that every slice can estimate by now."""
+    def fit(
+        self,
+        contrasts: Sequence[Contrast],
+        task_columns: Sequence[str],
+        prior_sd: float | None = None,
+    ) -> list[ContrastFit]:
+        """The contrasts that every slice can estimate by now; with `prior_sd`, their evidence."""
         contrasts = [c for c in contrasts if all(set(self._columns) >= set(r) for r in c.rows)]
         if not contrasts:
             return []
@@ -89,6 +96,7 @@ class Model:
         for contrast in contrasts:
             matrix = matrices[contrast.name]
             blocks += list(matrix[:, None]) if contrast.kind == "conjunction" else [matrix]
+            blocks += list(matrix[:, None]) if prior_sd and contrast.kind == "F" else []
         if self._settings.method == "percent_change":
             # The baseline is the mean of everything in the fit but the task.
             blocks.append(state.column_means[None] * ~np.isin(self._columns, task_columns))
@@ -98,15 +106,30 @@ class Model:
         for contrast in contrasts:
             scores = estimates.scores[first : first + len(contrast.rows)]
             effect = estimates.effects[first]
-            first += len(contrast.rows)
+            first += len(contrast.rows) * (2 if prior_sd and contrast.kind == "F" else 1)
             vectors = self._statistics.compute(contrast, scores, effect, estimates.noise, df)
             if vectors is None:
                 continue
             if self._settings.method == "percent_change" and "effect" in vectors:
                 baseline = state.origin[0] + estimates.effects[-1]
                 vectors["percent"] = 100 * effect / np.where(baseline > 0, baseline, np.inf)
-            fits.append(ContrastFit(contrast, float(df.min()), vectors))
+            evidence = None
+            if prior_sd:
+                rows = slice(first - len(contrast.rows), first)  # each in a block of its own
+                sds = prior_sd * np.linalg.norm(matrices[contrast.name], axis=1, keepdims=True)
+                evidence = _evidence(estimates, rows, sds, float(df.min()), contrast.kind)
+            fits.append(ContrastFit(contrast, float(df.min()), vectors, evidence))
         return fits
+
+
+def _evidence(
+    estimates: gls.Estimates, rows: slice, prior_sd: Floats, df: float, kind: str
+) -> Evidence:
+    scores, effects, noise = estimates.scores[rows, 0], estimates.effects[rows], estimates.noise[0]
+    # A score is the effect over the root of its variance factor.
+    precision = np.divide(scores, effects, out=np.zeros_like(scores), where=effects != 0) ** 2
+    t = scores / np.sqrt(np.where(noise > 0, noise, np.inf))
+    return Evidence(t, prior_sd**2 * precision, df, kind)
 
 
 def _make_statistics(settings: ModelSettings, order: VoxelOrder, grid: Grid) -> Statistics:

@@ -35,19 +35,28 @@ class VoxelOrder:
         flat[self._offsets] = values
         return flat.reshape(self.mask.shape, order="F")
 
-    def scatter_for_sending(self, values: Array) -> Array:
-        """As `scatter`, in C order and single precision."""
-        flat = np.zeros(self.mask.size, np.float32)
+    def scatter_for_sending(self, values: Array, dtype: type = np.float32) -> Array:
+        """As `scatter`, in C order."""
+        flat: Array = np.zeros(self.mask.size, dtype)
         flat[self._c_offsets] = values
         return flat.reshape(self.mask.shape)
+
+    def in_c_order(self, values: Array) -> Array:
+        """As `scatter(values)[mask]`."""
+        return values.take(self._c_ranks)
+
+    @cached_property
+    def _c_ranks(self) -> Array:
+        return np.argsort(self._c_offsets)
 
     @cached_property
     def _c_offsets(self) -> Array:
         return np.asarray(np.ravel_multi_index(tuple(self.coordinates), self.mask.shape))
 
-    def position(self, voxel: tuple[int, int, int]) -> int | None:
-        """Where a voxel lies in the vector; None outside the mask."""
-        return int(self._positions[voxel]) if self.mask[voxel] else None
+    def positions(self, voxels: Array) -> Array:
+        """Where the voxels (n, 3) lie in the vector, leaving out those outside the mask."""
+        at = tuple(voxels.T)
+        return self._positions[at][self.mask[at]]
 
     @cached_property
     def _positions(self) -> Array:

@@ -12,7 +12,7 @@ from rt.feedback.logged import Logged
 from rt.feedback.plan import Plan
 from rt.images import Image
 from rt.record.files import replace_file, table_lines, write_nifti
-from rt.regions import Mask
+from rt.regions import Mask, Region
 from rt.study import Study
 
 _FOLDER = "inputs"
@@ -38,6 +38,11 @@ def portable_settings(study: Study, run_folder: Path) -> tuple[dict[str, Any], C
         settings["preprocess"]["reference"] = copies.image("reference", study.reference)
     for number, (signal, plan) in enumerate(zip(settings["feedback"], study.feedback, strict=True)):
         _keep_signal(signal, plan, f"feedback_{number + 1}", copies)
+    inference, goal = settings["inference"], settings["goal"] or {}
+    _keep_region(inference["region"], study.search_region, "search_region", copies)
+    _keep_region(goal.get("region"), study.goal_region, "goal_region", copies)
+    for number, (name, region) in enumerate(study.reported_regions.items(), start=1):
+        _keep_region(inference["regions"][name], region, f"region_{number}", copies)
     if study.sham:
         # Both arms get the same entry, and neither gets the participant's code.
         nothing = {name: np.zeros(0) for name in study.settings.feedback_columns}
@@ -65,8 +70,7 @@ def _keep_model(model: dict[str, Any], study: Study, copies: "_Copies") -> None:
 def _keep_signal(signal: dict[str, Any], plan: Plan, stem: str, copies: "_Copies") -> None:
     entries = filter(None, (signal["roi"], signal["minus"], *signal["rois"]))
     for number, (entry, region) in enumerate(zip(entries, plan.regions, strict=False), start=1):
-        if isinstance(region, Mask):
-            entry |= {"file": copies.image(f"{stem}_roi_{number}", region.image), "labels": []}
+        _keep_region(entry, region, f"{stem}_roi_{number}", copies)
     if plan.pattern:
         signal["pattern"] = copies.image(f"{stem}_pattern", plan.pattern)
     if plan.decoder:
@@ -76,6 +80,11 @@ def _keep_signal(signal: dict[str, Any], plan: Plan, stem: str, copies: "_Copies
     if plan.plugin and signal["plugin"] and (code := plan.plugin.source_code) is not None:
         path = copies.file(f"{stem}_plugin.py", lambda: code)
         signal["plugin"] = f"{path}:{signal['plugin'].rpartition(':')[2]}"
+
+
+def _keep_region(entry: Any, region: Region | None, stem: str, copies: "_Copies") -> None:
+    if isinstance(region, Mask):
+        entry.update(file=copies.image(stem, region.image), labels=[])
 
 
 class _Copies:

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
 
 from rt.alarm import Alarm, Level
 from rt.arrays import Floats, Floats32, Shape
@@ -19,7 +20,7 @@ from rt.errors import RtfmriError, SettingsError, describe
 from rt.formats.part import BadFile, check_shape
 from rt.record import FORMAT_VERSION
 from rt.record.files import MISSING, read_rows, read_volumes
-from rt.result import Row, Values
+from rt.result import CARPET_VOXELS, Row, Values
 from rt.text import read_text, suggestion
 from rt.volume import Series, Volume
 
@@ -31,12 +32,12 @@ def is_run_folder(path: Path) -> bool:
 class RecordedRun:
     """A finished, running or killed run. `info` is its run.json."""
 
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, info: dict[str, Any] | None = None) -> None:
         self.folder = Path(folder)
         if not is_run_folder(self.folder):
             raise SettingsError(f"{folder} is not a run folder: it has no run.json.")
         with self._reading("run.json"):
-            self.info: dict[str, Any] = json.loads(read_text(self.folder / "run.json"))
+            self.info: dict[str, Any] = info or json.loads(read_text(self.folder / "run.json"))
             if self.info["format_version"] > FORMAT_VERSION:
                 raise RtfmriError(f"{folder} was written by a newer rtfmri. Upgrade to open it.")
             self.status: str = self.info["status"]
@@ -79,11 +80,18 @@ class RecordedRun:
     @cached_property
     def volumes(self) -> list[Row]:
         """The rows of volumes.tsv."""
-        with self._reading("volumes.tsv"):
-            names, rows = read_rows(self.folder / "volumes.tsv")
-            return [
-                {n: _value(n, cell) for n, cell in zip(names, row, strict=True)} for row in rows
-            ]
+        return self._rows("volumes.tsv")
+
+    @cached_property
+    def quality(self) -> list[Row]:
+        """The rows of quality.tsv."""
+        return self._rows("quality.tsv")[: len(self.volumes)]
+
+    @cached_property
+    def carpet(self) -> Floats:
+        """(volume, voxel) for a sample of the brain; NaN where there is no value."""
+        rows = [list(row.values()) for row in self._rows("carpet.tsv")[: len(self.volumes)]]
+        return np.array(rows, np.float64).reshape(-1, CARPET_VOXELS)
 
     @cached_property
     def design(self) -> dict[str, Floats]:
@@ -120,6 +128,15 @@ class RecordedRun:
         with self._reading(files[kind]):
             return nib.Nifti1Image.from_filename(self.folder / "maps" / Path(files[kind]).name)
 
+    def image(self, name: str) -> Floats32 | None:
+        """The voxels of "reference", "mask", "tsnr" or "ar1", if the run has that image."""
+        if not (path := self.folder / f"{name}.nii.gz").exists():
+            return None
+        with self._reading(path.name):
+            return np.asarray(nib.Nifti1Image.from_filename(path).dataobj, np.float32).reshape(
+                self.shape
+            )
+
     def images(self, name: str = "bold") -> Iterator[Floats32]:
         """Each volume of bold.nii.gz or preproc.nii.gz in turn."""
         if self.volumes:
@@ -133,6 +150,13 @@ class RecordedRun:
         times_s = tuple(self.info["slice_times"] or ()) or None
         return Volume(voxels, self.affine, index, self.tr_s, times_s, self.series)
 
+    def _rows(self, name: str) -> list[Row]:
+        with self._reading(name):
+            names, rows = read_rows(self.folder / name)
+            return [
+                {n: _value(n, cell) for n, cell in zip(names, row, strict=True)} for row in rows
+            ]
+
     @contextlib.contextmanager
     def _reading(self, name: str) -> Iterator[None]:
         try:
@@ -145,11 +169,13 @@ class RecordedRun:
             TypeError,
             zlib.error,
             BadFile,
+            ImageFileError,
         ) as error:
             raise RtfmriError(f"{self.folder / name} is damaged: {describe(error)}.") from error
 
 
 def _value(column: str, cell: str) -> int | float | str | None:
-    if column in ("index", "status"):
-        return int(cell) if column == "index" else cell
-    return None if cell == MISSING else float(cell)
+    if cell == MISSING:
+        return None
+    kinds = {"index": int, "usable": int, "status": str, "problems": str}
+    return cast(float, kinds.get(column, float)(cell))

@@ -40,5 +40,8 @@ class Source(Protocol):
     def poll(self, timeout_s: float) -> Iterator[Item]:
         """Whatever is ready, waiting up to `timeout_s` if nothing is."""
 
+    def wake(self) -> None:
+        """From any thread: have `poll` return."""
+
     def flush(self) -> Iterator[Item]:
         """What is still held back, when the session is stopping."""

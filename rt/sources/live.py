@@ -51,7 +51,7 @@ class LiveSource:
         self._settings = settings
         self._sequencer = Sequencer(settings)
         self.earlier = EarlierFiles(settings)
-        self._inbox: queue.SimpleQueue[tuple[Path, float] | Alarm] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[Path, float] | Alarm | None] = queue.SimpleQueue()
         self._handled: dict[Path, Signature] = {}
         self._pending: dict[Path, _Pending] = {}
         self._blank_tails: dict[str, int] = {}
@@ -62,6 +62,9 @@ class LiveSource:
 
     def alarm(self, alarm: Alarm) -> None:
         self._inbox.put(alarm)
+
+    def wake(self) -> None:
+        self._inbox.put(None)
 
     def resume(self, series: Series, n_recorded: int) -> bool:
         """Queue up the rest of a run that was cut short. False if its files are not here."""
@@ -99,7 +102,7 @@ class LiveSource:
         for entry in batch:
             if isinstance(entry, Alarm):
                 yield entry
-            else:
+            elif entry:
                 yield from self._take(*entry)
 
     def _take(self, path: Path, seen_at_s: float) -> Iterator[Item]:

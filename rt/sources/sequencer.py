@@ -11,7 +11,7 @@ from rt.sources.selection import reason_to_pass_over, title
 from rt.sources.series_queue import SeriesQueue
 from rt.volume import Series
 
-_STALL_TRS = 3
+_STALL_TRS, _IDLE_TRS = 2.5, 3
 _SETTLING_S = 1.0  # a file can be touched again just after it was written
 _ENDED_SERIES_KEPT = 100
 
@@ -103,7 +103,7 @@ class Sequencer:
             if not is_expected_end:
                 yield from self._stall(queue, silent_s)
             yield from self._end(now_s, was_idle=True)
-        elif silent_s > max(_STALL_TRS * queue.tr_s, queue.wait_s) and not is_expected_end:
+        elif silent_s > self._stall_s(queue) and not is_expected_end:
             yield from self._stall(queue, silent_s)
 
     def finish(self, now_s: float) -> Iterator[Item]:
@@ -178,12 +178,15 @@ class Sequencer:
             yield Alarm(
                 "stall",
                 f"{title(queue.series)} has sent nothing for {silent_s:.0f} s "
-                f"({silent_s / queue.tr_s:.0f} TRs). Last file: {queue.last_file}. "
+                f"({silent_s / queue.tr_s:.1f} TRs). Last file: {queue.last_file}. "
                 "Is the scan stopped?",
                 index=queue.next_index,
             )
 
+    def _stall_s(self, queue: SeriesQueue) -> float:
+        return self._settings.stall_s or max(_STALL_TRS * queue.tr_s, queue.wait_s)
+
     def _idle_timeout_s(self, queue: SeriesQueue) -> float:
         if "idle_timeout_s" in self._settings.model_fields_set:
             return self._settings.idle_timeout_s
-        return max(self._settings.idle_timeout_s, _STALL_TRS * queue.tr_s)
+        return max(self._settings.idle_timeout_s, _IDLE_TRS * queue.tr_s)

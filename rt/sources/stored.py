@@ -28,6 +28,9 @@ class StoredSource:
         yield from self._items
         self.is_exhausted = True
 
+    def wake(self) -> None:
+        pass
+
     def flush(self) -> Iterator[Item]:
         return iter(())
 

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 from rt.design.events import DEFAULT_CONDITION, Event
 from rt.errors import SettingsError, describe
 from rt.limits import MAX_REQUEST_BYTES
+from rt.record.journal import Probe
 from rt.stream import PROTOCOL_VERSION
 from rt.stream.state import LiveState, RequestError
 from rt.throttle import Throttle
@@ -24,7 +25,7 @@ class _Request(BaseModel):
 
 class _Plain(_Request):
     model_config = ConfigDict(extra="ignore")
-    op: Literal["status", "snapshot", "description"]
+    op: Literal["status", "snapshot", "description", "alarms"]
 
 
 class _ByIndex(_Request):
@@ -33,14 +34,26 @@ class _ByIndex(_Request):
 
 
 class _Map(_Request):
-    op: Literal["map"]
+    op: Literal["map", "view"]
     contrast: str
     kind: str = "z"
 
 
 class _Timecourse(_Request):
     op: Literal["timecourse"]
-    voxel: tuple[int, int, int]
+    voxel: tuple[int, int, int] | None = None
+    radius_mm: float | None = Field(default=None, ge=0, le=100)
+    region: str | None = None
+
+
+class _History(_Request):
+    op: Literal["history"]
+    since: int = Field(default=0, ge=0)
+
+
+class _Image(_Request):
+    op: Literal["image"]
+    name: Literal["reference", "latest", "mask", "tsnr"]
 
 
 class _Event(_Request):
@@ -52,7 +65,7 @@ class _Event(_Request):
     modulators: dict[str, float] = Field(default_factory=dict)
 
 
-_AnyRequest = _Plain | _ByIndex | _Map | _Timecourse | _Event
+_AnyRequest = _Plain | _ByIndex | _Map | _Timecourse | _History | _Image | _Event
 _REQUEST: TypeAdapter[_AnyRequest] = TypeAdapter(Annotated[_AnyRequest, Field(discriminator="op")])
 
 
@@ -100,9 +113,14 @@ class ControlServer:
             ask = self._state.feedback_at if request.op == "feedback" else self._state.row_at
             return ask(request.index)
         if isinstance(request, _Map):
-            return self._state.map(request.contrast, request.kind)
+            give = self._state.map if request.op == "map" else self._state.view
+            return give(request.contrast, request.kind)
+        if isinstance(request, _History):
+            return self._state.history(request.since)
+        if isinstance(request, _Image):
+            return self._state.image(request.name)
         if isinstance(request, _Timecourse):
-            return self._state.timecourse(request.voxel)
+            return self._state.timecourse(Probe(request.voxel, request.radius_mm, request.region))
         if isinstance(request, _Plain):
             answer: dict[str, Any] = getattr(self._state, request.op)()
             return answer

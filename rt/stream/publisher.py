@@ -5,6 +5,7 @@ import time
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import zmq
 
 from rt.alarm import Alarm
@@ -16,6 +17,7 @@ from rt.stream.state import LiveState
 from rt.volume import Volume
 
 if TYPE_CHECKING:
+    from rt.inference.goal import Advice
     from rt.models.maps import Maps
 
 _STATUS_EVERY_S = 0.5
@@ -46,12 +48,21 @@ class Publisher(Sink):
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         if not run.is_catching_up:
             self._send("volume", run.name, row | {"run_id": run.id})
+            self._send("quality", run.name, result.quality)
+
+    def advice(self, run: Run, advice: "Advice") -> None:
+        if not run.is_catching_up:
+            self._send("advice", run.name, asdict(advice))
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
         self._read_subscriptions()
-        for name, each in maps.items() if self._map_prefixes else ():
-            z = each.order.scatter_for_sending(each.vectors["z"])
-            self._send("map", run.name, {"contrast": name, **each.summary()}, z=z)
+        for name, each in maps.items():
+            fields = {"contrast": name, **each.summary()}
+            if self._map_prefixes:
+                z = each.order.scatter_for_sending(each.vector("z"))
+                survives = each.order.scatter_for_sending(each.decision.survives, np.uint8)
+                self._send("map", run.name, fields, z=z, survives=survives)
+            self._send("inference", run.name, fields | each.table)
 
     def alarm(self, run: Run | None, alarm: Alarm) -> None:
         self._send(

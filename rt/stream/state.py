@@ -10,18 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rt.alarm import Alarm
-from rt.arrays import Array, Floats, Floats32
-from rt.models.timecourse import fit_timecourse
+from rt.arrays import Array, Floats32
+from rt.design.events import Event
+from rt.display.colours import as_grey
+from rt.record.journal import Journal, Probe
 from rt.result import Result, Row, Values
 from rt.sinks import Run, Sink
-from rt.stream.history import VoxelHistory
 from rt.text import suggestion
 from rt.volume import Volume
 
 if TYPE_CHECKING:
+    from rt.inference.goal import Advice
     from rt.models.maps import Maps
 
 _ALARMS_KEPT = 200
+_ROWS_AT_ONCE = 200
 
 
 class RequestError(Exception):
@@ -31,16 +34,20 @@ class RequestError(Exception):
 @dataclass
 class _RunState:
     run: Run
-    history: VoxelHistory
+    journal: Journal
     background: Floats32
+    latest: Floats32
     status: str = "running"
     has_reference: bool = False
     revision: int = 0
-    rows: list[Row] = field(default_factory=list)
-    design_rows: list[Floats] = field(default_factory=list)
-    design_names: list[str] = field(default_factory=list)
+    n_events: int = 0
+    advice: "Advice | None" = None
     feedback: list[Values] = field(default_factory=list)
     maps: "dict[str, Maps]" = field(default_factory=dict)
+
+    @property
+    def rows(self) -> list[Row]:
+        return self.journal.rows
 
 
 class LiveState(Sink):
@@ -50,19 +57,20 @@ class LiveState(Sink):
 
     def __init__(self) -> None:
         self.is_ready = False
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._current: _RunState | None = None
         self._alarms: deque[Alarm] = deque(maxlen=_ALARMS_KEPT)
         self.n_alarms = self._n_early_alarms = 0
 
     def close(self) -> None:
         if self._current:
-            self._current.history.close()
+            self._current.journal.voxels.close()
 
     def run_started(self, run: Run) -> None:
         self.close()
+        journal = Journal(run.pipeline, run.folder.parent)
         with self._lock:
-            self._current = _RunState(run, VoxelHistory(run.folder.parent), run.first.voxels)
+            self._current = _RunState(run, journal, run.first.voxels, run.first.voxels)
             while len(self._alarms) > self._n_early_alarms:  # the last run's
                 self._alarms.popleft()
 
@@ -71,15 +79,19 @@ class LiveState(Sink):
 
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         state = self._require_run()
-        if result.masked:
-            state.history.add(result.index, *result.masked)
         with self._lock:
             if volume and result.masked and not state.has_reference:
                 state.background, state.has_reference = volume.voxels, True
                 state.revision += 1
-            state.design_names = list(result.design)
-            state.design_rows.append(np.array(list(result.design.values())))
-            state.rows.append(row)
+            if volume and result.status != "missing":
+                state.latest = volume.voxels
+            state.journal.add(result, row, may_wait=run.is_catching_up)
+
+    def event(self, run: Run, event: Event) -> None:
+        self._require_run().n_events += 1
+
+    def advice(self, run: Run, advice: "Advice") -> None:
+        self._require_run().advice = advice
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
         self._require_run().maps = maps
@@ -109,17 +121,28 @@ class LiveState(Sink):
             "revision": state.revision if state else 0,
             "n_volumes": len(state.rows) if state else 0,
             "n_alarms": self.n_alarms,
+            "n_live_events": state.n_events if state else 0,
             "estimable": list(state.maps) if state else [],
+            "map_index": max((m.index for m in state.maps.values()), default=None)
+            if state
+            else None,
+            "advice": asdict(state.advice) if state and state.advice else None,
         }
 
     def description(self) -> dict[str, Any]:
         return {"description": self._require_run().run.describe()}
 
+    def alarms(self) -> dict[str, Any]:
+        with self._lock:
+            return {"n_alarms": self.n_alarms, "alarms": [asdict(each) for each in self._alarms]}
+
     def snapshot(self) -> dict[str, Any]:
         with self._lock:
             state, snapshot = self._current, self.status()
-            snapshot["alarms"] = [asdict(alarm) for alarm in self._alarms]
+            snapshot |= self.alarms()
             snapshot["volumes"] = list(state.rows) if state else []
+            snapshot["quality"] = list(state.journal.quality) if state else []
+            snapshot["feedback"] = list(state.feedback) if state else []
         if state is None:
             return snapshot | {"description": None, "background": None, "maps": {}}
         return snapshot | {
@@ -136,33 +159,60 @@ class LiveState(Sink):
         state = self._current
         return _entry(state, index, "row", state.rows if state else [])
 
+    def history(self, since: int) -> dict[str, Any]:
+        """Everything that has a value for each volume, a stretch at a time."""
+        state = self._require_run()
+        journal, stop = state.journal, min(len(state.rows), since + _ROWS_AT_ONCE)
+        names, design = journal.design(since, stop)
+        is_blind = state.run.pipeline.study.settings.sham.blind
+        return {
+            "run_id": state.run.id,
+            "volumes": journal.rows[since:stop],
+            "quality": journal.quality[since:stop],
+            "feedback": [] if is_blind else state.feedback[since:stop],
+            "design_names": names,
+            "design": pack_array(design),
+            "carpet": pack_array(journal.carpet(since, stop)),
+        }
+
+    def image(self, name: str) -> dict[str, Any]:
+        state = self._require_run()
+        pipeline = state.run.pipeline
+        voxels: dict[str, Any] | None
+        if name == "latest":  # asked for after every volume, so it is made small and not deflated
+            voxels = pack_array(as_grey(state.latest, state.background), "u1", level=0)
+        else:
+            image = state.background if name == "reference" else getattr(pipeline, name)
+            voxels = None if image is None else pack_array(image)
+        return {"run_id": state.run.id, "voxels": voxels}
+
     def map(self, contrast: str, kind: str) -> dict[str, Any]:
+        return {"contrast": contrast, "kind": kind} | _packed_map(
+            self._maps_of(contrast, kind), kind
+        )
+
+    def view(self, contrast: str, kind: str) -> dict[str, Any]:
+        """What a display needs of one contrast, for the voxels of the mask alone."""
+        run_id, maps = self._require_run().run.id, self._maps_of(contrast, "z")
+        kind, order = kind if kind in list(maps) else "z", maps.order
+        vectors = {
+            name: pack_array(order.in_c_order(maps.vector(name)), level=0) for name in {"z", kind}
+        }
+        survives = pack_array(order.in_c_order(maps.decision.survives), "u1")
+        fields = {"run_id": run_id, "kind": kind, "vectors": vectors, "survives": survives}
+        return fields | maps.summary() | maps.table
+
+    def timecourse(self, probe: Probe) -> dict[str, Any]:
+        state = self._require_run()
+        return {"run": state.run.name, "run_id": state.run.id} | state.journal.timecourse(probe)
+
+    def _maps_of(self, contrast: str, kind: str) -> "Maps":
         maps = self._require_run().maps
         if contrast not in maps:
             raise RequestError(f'There is no map of "{contrast}" now. {suggestion(contrast, maps)}')
         if kind not in list(maps[contrast]):
             raise RequestError(f'There is no "{kind}" map. {suggestion(kind, maps[contrast])}')
-        return {"contrast": contrast, "kind": kind} | _packed_map(maps[contrast], kind)
-
-    def timecourse(self, voxel: tuple[int, int, int]) -> dict[str, Any]:
-        state = self._require_run()
-        pipeline, shape = state.run.pipeline, state.run.first.shape
-        if not all(0 <= at < size for at, size in zip(voxel, shape, strict=True)):
-            raise RequestError(f"Voxel {list(voxel)} is outside the image of {list(shape)}.")
-        with self._lock:
-            rows, names, design_rows = list(state.rows), state.design_names, list(state.design_rows)
-        matrix = np.zeros((len(rows), len(names)))
-        for target, values in zip(matrix, design_rows, strict=True):
-            target[: len(values)] = values
-        assert pipeline.design and pipeline.timing
-        times_s = pipeline.timing.model_times_s
-        return {"run": state.run.name, "voxel": voxel, "source": "preprocessed"} | fit_timecourse(
-            state.history.read(voxel, len(rows)),
-            np.array([row["status"] == "ok" for row in rows], bool),
-            dict(zip(names, matrix.T, strict=True)),
-            pipeline.design,
-            times_s[voxel[2]] if times_s else 0.0,
-        )
+        return maps[contrast]
 
     def _require_run(self) -> _RunState:
         if self._current is None:
@@ -187,11 +237,11 @@ def _entry(
 
 
 def _packed_map(maps: "Maps", kind: str) -> dict[str, Any]:
-    return maps.summary() | {"voxels": pack_array(maps[kind])}
+    return maps.summary() | maps.table | {"voxels": pack_array(maps[kind])}
 
 
-def pack_array(array: Array) -> dict[str, Any]:
-    """C-ordered float32, deflated, in base64: replies are a single frame of JSON."""
-    values = np.ascontiguousarray(array, "<f4")
-    data = base64.b64encode(zlib.compress(values.data, 1)).decode()
+def pack_array(array: Array, dtype: str = "<f4", level: int = 1) -> dict[str, Any]:
+    """C-ordered, deflated, in base64: replies are a single frame of JSON."""
+    values = np.ascontiguousarray(array, dtype)
+    data = base64.b64encode(zlib.compress(values.ravel().data, level)).decode()
     return {"dtype": values.dtype.str, "shape": values.shape, "zlib_base64": data}

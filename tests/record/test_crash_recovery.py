@@ -25,6 +25,9 @@ def assert_same_results(run, unbroken):
         "mask.nii.gz",
         "design.tsv",
         "feedback.tsv",
+        "quality.tsv",
+        "carpet.tsv",
+        "clusters.tsv",
         "events.tsv",
     ]
     maps = [f"maps/{path.name}" for path in (unbroken.folder / "maps").iterdir()]

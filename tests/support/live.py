@@ -68,9 +68,9 @@ class LiveEngine(Sink):
     def client(self, **options):
         return Client(self.engine.listening["publish"], self.engine.listening["control"], **options)
 
-    def subscribed(self, **options):
+    def subscribed(self, more=(), **options):
         """A client that has heard from the engine, and so will miss nothing."""
-        client = self.client(topics=("status", *DEFAULT_TOPICS), **options)
+        client = self.client(topics=("status", *DEFAULT_TOPICS, *more), **options)
         client.receive(PATIENCE_S)
         return client
 

@@ -1,0 +1,88 @@
+"""What the window shows, and what it asks for. A feed replaces its data whole."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rt.arrays import Array, Booleans, Floats, Floats32
+from rt.record.journal import Probe
+from rt.result import CARPET_VOXELS
+
+
+@dataclass(frozen=True)
+class Wish:
+    """`underlay` is "reference", "latest" or "tsnr". `n_volumes` rewinds a finished run."""
+
+    contrast: str = ""
+    kind: str = "z"
+    underlay: str = "reference"
+    probe: Probe | None = None
+    n_volumes: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MapView:
+    """`values` are those of `kind`. `summary` is as in the stream's `inference` message."""
+
+    contrast: str
+    kind: str
+    z: Floats32
+    values: Floats32
+    survives: Booleans
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Underlay:
+    """Bytes, and what to call them."""
+
+    grey: Array
+    caption: str
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """For each volume. A row joins those of volumes.tsv and quality.tsv."""
+
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    feedback: list[dict[str, float | None]] = field(default_factory=list)
+    design_names: list[str] = field(default_factory=list)
+    design: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    carpet: Floats = field(default_factory=lambda: np.zeros((0, CARPET_VOXELS)))
+
+    def followed_by(self, later: "History") -> "History":
+        widened = np.pad(self.design, ((0, 0), (0, later.design.shape[1] - self.design.shape[1])))
+        return History(
+            self.rows + later.rows,
+            self.feedback + later.feedback,
+            later.design_names,
+            np.vstack([widened, later.design]),
+            np.vstack([self.carpet, later.carpet]),
+        )
+
+    def first(self, n: int) -> "History":
+        parts = (self.design[:n], self.carpet[:n])
+        return History(self.rows[:n], self.feedback[:n], self.design_names, *parts)
+
+
+@dataclass(frozen=True, eq=False)
+class RunData:
+    """state: "connecting", "waiting", "running", "complete", "interrupted" or "disconnected".
+
+    granted: the wish that the rest fulfils, once it does.
+    """
+
+    state: str = "connecting"
+    name: str = ""
+    description: dict[str, Any] = field(default_factory=dict)
+    reference: Floats32 | None = None
+    mask: Booleans | None = None
+    history: History = field(default_factory=History)
+    alarms: list[dict[str, Any]] = field(default_factory=list)
+    advice: dict[str, Any] | None = None
+    view: MapView | None = None
+    underlay: Underlay | None = None
+    timecourse: dict[str, Any] | None = None
+    granted: Wish | None = None
+    note: str = ""

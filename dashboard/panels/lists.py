@@ -1,0 +1,99 @@
+"""The cluster table and the alarms."""
+
+from typing import Any
+
+from PySide6.QtCore import Qt, Signal
+from PySide6.QtGui import QColor
+from PySide6.QtWidgets import (
+    QHeaderView,
+    QListWidget,
+    QListWidgetItem,
+    QTableWidget,
+    QTableWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+from dashboard import theme
+from dashboard.feeds.data import MapView
+from rt.display import wording
+
+
+class ClusterTable(QWidget):
+    picked = Signal(tuple)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.set_level = theme.plain_label(style=f"color: {theme.MUTED};", may_shrink=True)
+        self.set_level.setWordWrap(True)
+        self.table = table = QTableWidget()
+        table.setShowGrid(False)
+        table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        table.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        table.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
+        table.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        table.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        table.verticalHeader().hide()
+        table.verticalHeader().setMinimumSectionSize(16)
+        table.verticalHeader().setDefaultSectionSize(20)
+        table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        table.cellClicked.connect(self._on_click)
+        self._summary: dict[str, Any] | None = {}
+        _stack(self, self.set_level, table)
+
+    def show_view(self, view: MapView | None) -> None:
+        summary = view.summary if view else None
+        if summary is self._summary:
+            return
+        self._summary = summary
+        self.set_level.setText(wording.set_level_line(summary) if summary else "Clusters: no map.")
+        header, rows = wording.peak_table(summary or {"kinds": ["t"], "peaks": []})
+        self.table.clearSelection()  # the rows change places as the map grows
+        self.table.setColumnCount(len(header))
+        self.table.setHorizontalHeaderLabels(header)
+        for column in (2, 3, len(header) - 1):
+            self.table.horizontalHeader().setSectionResizeMode(column, QHeaderView.ResizeMode.Fixed)
+            self.table.setColumnWidth(column, 112)
+        self.table.setRowCount(len(rows))
+        for row, cells in enumerate(rows):
+            for column, text in enumerate(cells):
+                if (item := self.table.item(row, column)) is None:
+                    self.table.setItem(row, column, item := QTableWidgetItem())
+                    item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+                item.setText(text)
+
+    def _on_click(self, row: int, _: int) -> None:
+        if self._summary:
+            self.picked.emit(tuple(self._summary["peaks"][row][axis] for axis in "ijk"))
+
+
+class AlarmList(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.heading = theme.plain_label(style=f"color: {theme.MUTED};")
+        self.list = QListWidget()
+        self.list.setWordWrap(True)
+        self.list.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._alarms: object = None
+        _stack(self, self.heading, self.list)
+
+    def show_alarms(self, alarms: list[dict[str, Any]]) -> None:
+        if alarms == self._alarms:
+            return
+        self._alarms = alarms
+        self.heading.setText(f"Alarms: {len(alarms)}, newest first" if alarms else "Alarms")
+        self.list.clear()
+        for alarm in reversed(alarms):
+            item = QListWidgetItem(f"{alarm['level'].capitalize()}: {alarm['message']}", self.list)
+            item.setForeground(QColor(theme.LEVEL_COLOURS.get(alarm["level"], theme.TEXT)))
+        if not alarms:
+            QListWidgetItem("None.", self.list).setForeground(QColor(theme.MUTED))
+
+
+def _stack(parent: QWidget, heading: QWidget, body: QWidget) -> None:
+    layout = QVBoxLayout(parent)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(3)
+    layout.addWidget(heading)
+    layout.addWidget(body, stretch=1)

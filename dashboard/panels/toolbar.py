@@ -1,0 +1,59 @@
+"""The choices of what the brain view shows."""
+
+from PySide6.QtWidgets import QButtonGroup, QHBoxLayout, QWidget
+
+from dashboard import theme
+from dashboard.feeds.data import RunData
+from rt.display.colours import KIND_NAMES
+
+MODES = {"planes": "Planes", "mosaic": "Mosaic", "glass": "Glass"}
+_UNDERLAYS = {"reference": "on reference", "latest": "on latest", "tsnr": "on tSNR"}
+
+
+class Toolbar(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.contrast = theme.picker("Contrast (C)", 9)
+        self.kind = theme.picker("What the colours show (T)", 6)
+        self.underlay = theme.picker("The image underneath (U)", 8)
+        theme.fill(self.underlay, _UNDERLAYS)
+        self.modes = {
+            m: theme.button(text, f"({n + 1})", True) for n, (m, text) in enumerate(MODES.items())
+        }
+        self.modes["planes"].setChecked(True)
+        self._group = QButtonGroup(self)
+        self.radiological = theme.button(
+            "R|L", "Radiological: the right side on the left (R)", True
+        )
+        self.follow_peak = theme.button("Peak", "Jump to the peak, and follow it (P)", True)
+        self.follow_peak.setChecked(True)
+        self.sphere = theme.button(
+            "Sphere", "Drag from a centre to draw a region (S, or Shift)", True
+        )
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(4)
+        for picker in (self.contrast, self.kind, self.underlay):
+            layout.addWidget(picker, stretch=2 * (picker is self.contrast))
+        layout.addStretch(1)
+        for mode in self.modes.values():
+            self._group.addButton(mode)
+            layout.addWidget(mode)
+        layout.addSpacing(10)
+        for each in (self.radiological, self.follow_peak, self.sphere):
+            layout.addWidget(each)
+
+    @property
+    def mode(self) -> str:
+        return next(name for name, each in self.modes.items() if each.isChecked())
+
+    def offer(self, data: RunData) -> None:
+        contrasts = {name: name for name in data.description.get("contrasts", ())}
+        theme.fill(self.contrast, contrasts or {"": "no contrast"})
+        if data.view or not self.kind.count():
+            kinds = data.view.summary["kinds"] if data.view else ["z"]
+            theme.fill(
+                self.kind, {kind: name for kind, name in KIND_NAMES.items() if kind in kinds}
+            )
+        for picker in (self.contrast, self.kind):
+            picker.setEnabled(bool(contrasts))

@@ -1,0 +1,1 @@
+"""What the dashboard and the report draw alike. It needs no Qt."""

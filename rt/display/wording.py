@@ -1,0 +1,72 @@
+"""Numbers and results as they are written for people."""
+
+from typing import Any
+
+
+def p_value(p: float | None) -> str:
+    return "–" if p is None else "< .001" if p < 0.001 else f"{p:.3f}".removeprefix("0")  # noqa: RUF001
+
+
+def clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02d}"
+
+
+def threshold_line(summary: dict[str, Any]) -> str:
+    """The kind of threshold, and what it comes to."""
+    parts = [summary["threshold"]]
+    if summary["threshold_z"] is not None and not summary["holds_under_watching"]:
+        parts.append(f"{'|z|' if summary['two_sided'] else 'z'} > {summary['threshold_z']:.2f}")
+    if summary["threshold"].startswith("cluster") and summary["least_voxels"]:
+        parts.append(f"{summary['least_voxels']} voxels or more")
+    return ", ".join(parts)
+
+
+def set_level_line(summary: dict[str, Any]) -> str:
+    n_clusters, fwhm_mm = summary["n_clusters"], summary["fwhm_mm"]
+    parts = [f"{summary['n_voxels']} voxels in {n_clusters} cluster{'s' * (n_clusters != 1)}"]
+    parts = parts if n_clusters else ["No voxel passes the threshold"]
+    if summary["set_p"] is not None:
+        parts.append(f"set-level p {p_value(summary['set_p'])}")
+    parts.append(f"df {summary['df']:.0f}")
+    if fwhm_mm:
+        parts.append(f"smoothness {' × '.join(f'{mm:.1f}' for mm in fwhm_mm)} mm")  # noqa: RUF001
+    for name, found in summary["regions"].items():
+        outcome = "active" if found["is_active"] else "no evidence yet"
+        parts.append(f"{name}: {outcome} (log10 e {max(found['log10_e'], -9):.1f})")
+    return "  ·  ".join(parts)
+
+
+def peak_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """A cluster's own cells are filled only beside its first peak."""
+    statistic = next((kind for kind in ("t", "F", "r") if kind in summary["kinds"]), "z")
+    header = [
+        "cluster",
+        "voxels",
+        "cluster p FWE",
+        "peak p FWE",
+        "q FDR",
+        statistic,
+        "z",
+        "x, y, z mm",
+    ]
+    rows, last = [], None
+    for peak in summary["peaks"]:
+        cluster = [str(peak["cluster"]), str(peak["voxels"]), p_value(peak["cluster_p_fwe"])]
+        rows.append(
+            [
+                *(cluster if peak["cluster"] != last else [""] * 3),
+                *(p_value(peak[key]) for key in ("peak_p_fwe", "peak_q_fdr")),
+                *(f"{peak[key]:.2f}" for key in ("statistic", "z")),
+                ", ".join(str(round(peak[key])) for key in ("x_mm", "y_mm", "z_mm")),
+            ]
+        )
+        last = peak["cluster"]
+    return header, rows
+
+
+def run_title(name: str, description: dict[str, Any]) -> str:
+    series = description["series"]
+    number = "" if series["number"] is None else f"series {series['number']}"
+    parts = (name, number, series["description"], f"TR {description['tr']:g} s")
+    return "  ·  ".join(part for part in parts if part)

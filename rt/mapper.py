@@ -1,0 +1,127 @@
+"""From the volumes that enter the model to maps, decisions and advice.
+
+Live, maps are made on another thread. A volume that comes meanwhile waits in a queue here, so that
+the engine's loop never waits for them.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rt.arrays import Floats, Floats32
+from rt.config import Settings
+from rt.design.contrasts import Contrast
+from rt.design.matrix import DesignRow
+from rt.inference.decision import Decision
+from rt.inference.goal import Advice, Goal
+from rt.inference.random_fields import Field
+from rt.inference.scope import Scope
+from rt.inference.smoothness import Smoothness
+from rt.models.maps import Maps
+from rt.models.model import ContrastFit, Model
+
+_MOST_BEHIND = 16  # volumes; past that the goal is not looked at after every one
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One volume, with the design as it stood then."""
+
+    index: int
+    row: DesignRow
+    values: Floats32
+    contrasts: Sequence[Contrast]
+    task_columns: Sequence[str]
+
+
+class Mapper:
+    """With `is_deferred`, `take` never waits, and someone must keep calling `maps`."""
+
+    def __init__(self, settings: Settings, scope: Scope, tr_s: float, goal: Goal | None) -> None:
+        self.advice: Advice | None = None
+        self.is_deferred = False
+        self.scope = scope
+        self._settings = settings
+        self._goal = goal
+        self._model = Model(settings.model, scope.order, scope.grid, tr_s)
+        self._smoothness = Smoothness(scope.order)
+        self._lock = threading.Lock()
+        self._waiting: deque[Observation] = deque()
+        self._last: Observation | None = None
+        self._is_look_due = self._has_given_up = False
+        self._total, self._n_volumes = np.zeros(scope.order.size, np.float32), 0
+        self._maps: dict[str, Maps] | None = {}
+
+    @property
+    def rho(self) -> Floats:
+        return self._model.rho
+
+    def take(self, observation: Observation) -> None:
+        if self._has_given_up:
+            return
+        self._waiting.append(observation)
+        if self._lock.acquire(blocking=not self.is_deferred):
+            try:
+                self._catch_up(may_look=not self.is_deferred)
+            finally:
+                self._lock.release()
+
+    def give_up(self) -> None:
+        """After a failure, so that volumes do not pile up here."""
+        self._has_given_up = True
+
+    def maps(self) -> dict[str, Maps]:
+        with self._lock:
+            self._catch_up(may_look=True)
+            if self._maps is None:
+                assert self._last
+                size = self._settings.inference.effect_size
+                prior = size if self._settings.shows_evidence else None
+                fits = self._model.fit(self._last.contrasts, self._last.task_columns, prior)
+                fwhm = self._smoothness.fwhm_voxels() if fits else None
+                self._maps = {fit.contrast.name: self._as_maps(fit, fwhm) for fit in fits}
+            return self._maps
+
+    def _catch_up(self, may_look: bool) -> None:
+        for _ in range(len(self._waiting)):
+            if self._is_look_due and len(self._waiting) <= _MOST_BEHIND:
+                if not may_look:
+                    return
+                self._look()
+            self._last = last = self._waiting.popleft()
+            self._model.update(last.index, last.row, last.values)
+            self._smoothness.update(last.index, last.row, last.values)
+            self._total += last.values
+            self._n_volumes += 1
+            self._maps = None
+            self._is_look_due = bool(self._goal) and not (self.advice and self.advice.is_met)
+        if self._is_look_due and may_look:
+            self._look()
+
+    def _look(self) -> None:
+        assert self._goal and self._last
+        self._is_look_due, last = False, self._last
+        chosen = [c for c in last.contrasts if self._goal.contrast in (None, c.name)][:1]
+        fits = self._model.fit(chosen, last.task_columns, self._settings.inference.effect_size)
+        name = chosen[0].name if chosen else self._goal.contrast or "the task"
+        found = fits[0].evidence if fits else None
+        self.advice = self._goal.advise(last.index, self._n_volumes, name, found)
+
+    def _as_maps(self, fit: ContrastFit, fwhm_voxels: Floats | None) -> Maps:
+        assert self._last
+        method, contrast, vectors = self._settings.model.method, fit.contrast, fit.vectors
+        field = Field(fit.df, len(contrast.rows) if contrast.kind == "F" else None)
+        if method == "cca":
+            field, fwhm_voxels = Field(), self._smoothness.fwhm_voxels_of(vectors["z"])
+        if fit.evidence:
+            vectors = vectors | {"log10_e": fit.evidence.log10_e()}
+        is_of_task = all(set(row) <= set(self._last.task_columns) for row in contrast.rows)
+        has_percent = "effect" in vectors and "percent" not in vectors and is_of_task
+        inference = self._settings.inference
+        is_two_sided = inference.two_sided and contrast.kind == "t" and method != "cca"
+        decision = Decision(vectors, field, is_two_sided, fwhm_voxels, self.scope, inference)
+        mean = self._total / self._n_volumes if has_percent else None
+        return Maps(contrast.name, self._last.index, fit.df, decision, mean)

@@ -1,0 +1,71 @@
+"""A recorded run as it stood at any volume. Its folder has only the last maps: it is replayed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rt.arrays import Floats32
+from rt.mapper import Mapper, Observation
+from rt.models.maps import Maps
+from rt.pipeline import Pipeline
+from rt.record.journal import Journal
+from rt.record.reader import RecordedRun
+from rt.record.studies import study_of
+
+_NO_VALUES = np.zeros(0, np.float32)
+
+
+class Review:
+    """Call `advance` until it is false. Use it from one thread."""
+
+    def __init__(self, run: RecordedRun) -> None:
+        self._run = run
+        study = study_of(run, run.settings.model_copy(update={"goal": None}))
+        self.pipeline = Pipeline(study)
+        self.journal = Journal(self.pipeline, None)
+        self._images = run.images()
+        self._observations: list[Observation] = []
+        self._mapper: Mapper | None = None
+        self._n_mapped = 0
+        self._raw: Iterator[tuple[int, Floats32]] = iter(())
+        self._raw_at: tuple[int, Floats32] | None = None
+
+    def close(self) -> None:
+        self.journal.voxels.close()
+
+    def advance(self) -> bool:
+        """Replay one more volume, if there is one."""
+        run, pipeline = self._run, self.pipeline
+        if (index := pipeline.next_index) >= len(run.volumes):
+            return False
+        volume, row = run.volume(index, next(self._images)), run.volumes[index]
+        if pipeline.timing is None:
+            pipeline.begin(volume)
+        result = pipeline.skip() if row["status"] == "missing" else pipeline.step(volume)
+        self.journal.add(result, row, may_wait=True)
+        if result.observation:
+            self._observations.append(replace(result.observation, values=_NO_VALUES))
+        return True
+
+    def maps_at(self, index: int) -> dict[str, Maps]:
+        """Going back starts the model again, from the preprocessed volumes."""
+        wanted = [each for each in self._observations if each.index <= index]
+        if not (wanted and self.pipeline.mapper):
+            return {}
+        if self._mapper is None or len(wanted) < self._n_mapped:
+            settings, scope = self.pipeline.study.settings, self.pipeline.mapper.scope
+            self._mapper, self._n_mapped = Mapper(settings, scope, self._run.tr_s, None), 0
+        for each in wanted[self._n_mapped :]:
+            self._mapper.take(replace(each, values=self.journal.voxels.volume(each.index).copy()))
+        self._n_mapped = len(wanted)
+        return self._mapper.maps()
+
+    def volume_at(self, index: int) -> Floats32:
+        """As it was received."""
+        if self._raw_at is None or self._raw_at[0] > index:
+            self._raw = enumerate(self._run.images())
+            self._raw_at = next(self._raw)
+        while self._raw_at[0] < index:
+            self._raw_at = next(self._raw)
+        return self._raw_at[1]

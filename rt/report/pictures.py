@@ -1,0 +1,71 @@
+"""The report's images, as data URIs."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+from PIL import Image
+
+from rt.arrays import Array
+from rt.display.brain import Brain, Overlay, Panel
+
+WIDTH = 1000
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Panels on black. The labels are left to the page, where they stay sharp and are text."""
+
+    picture: str
+    height: int
+    labels: list[tuple[float, float, str, str]]  # x, y, text, class
+
+
+def data_uri(pixels: Array | Image.Image) -> str:
+    content, image = (
+        io.BytesIO(),
+        pixels if isinstance(pixels, Image.Image) else Image.fromarray(pixels),
+    )
+    image.save(content, "PNG", compress_level=3)
+    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def glass_sheet(brain: Brain, grey: Array, overlay: Overlay) -> Sheet:
+    panels, height = _trimmed(brain.three_planes(None, (0, 0, WIDTH, 250), 50))
+    labels = []
+    for panel in panels:
+        (left, top, wide, high), sides = panel.box, brain.sides(panel.axis)
+        labels += [
+            (x, top + high / 2, s, "side")
+            for x, s in ((left - 12, sides[0]), (left + wide + 12, sides[1]))
+        ]
+    return Sheet(_drawn(brain, panels, height, grey, overlay), height, labels)
+
+
+def mosaic_sheet(brain: Brain, grey: Array, overlay: Overlay | None, most: int) -> Sheet:
+    panels, height = _trimmed(brain.mosaic((30, 0, WIDTH - 60, 150 + 9 * most), 14, most))
+    labels = [(p.box[0] + p.box[2] / 2, p.box[1] - 6, brain.caption(p), "place") for p in panels]
+    sides = brain.sides(brain.slice_axis)
+    labels += [(15, height / 2, sides[0], "side"), (WIDTH - 15, height / 2, sides[1], "side")]
+    return Sheet(_drawn(brain, panels, height, grey, overlay), height, labels)
+
+
+def _trimmed(panels: list[Panel]) -> tuple[list[Panel], int]:
+    shift = 18 - min(panel.box[1] for panel in panels)
+    moved = [Panel(p.axis, p.place, (p.box[0], p.box[1] + shift, *p.box[2:])) for p in panels]
+    return moved, round(max(panel.box[1] + panel.box[3] for panel in moved)) + 10
+
+
+def _drawn(
+    brain: Brain, panels: list[Panel], height: int, grey: Array, overlay: Overlay | None
+) -> str:
+    sheet = Image.new("RGB", (WIDTH, height))
+    for panel in panels:
+        left, top, wide, high = (max(round(number), 1) for number in panel.box)
+        under = Image.fromarray(brain.underlay(panel, grey))
+        sheet.paste(under.resize((wide, high), Image.Resampling.BILINEAR), (left, top))
+        if overlay:
+            over = Image.fromarray(brain.overlay(panel, overlay))
+            over = over.resize((wide, high), Image.Resampling.NEAREST)
+            sheet.paste(over, (left, top), over)
+    return data_uri(sheet)

@@ -1,0 +1,62 @@
+"""The real window, offscreen."""
+
+import contextlib
+
+import numpy as np
+from PySide6.QtCore import Qt
+from PySide6.QtGui import QImage
+
+import rt
+from dashboard.feeds import open_feed
+from dashboard.window import Window
+from tests.support.images import small_volumes
+
+BLOCKS = 'model.blocks={order=["rest", "on"], duration_s=10}'
+LEFT_SPOT = (22, 16, 10)
+
+
+@contextlib.contextmanager
+def window_on(qtbot, target, **options):
+    window = Window(open_feed(str(target)), **options)
+    qtbot.addWidget(window)
+    try:
+        window.show()
+        window.activateWindow()
+        qtbot.waitUntil(window.isActiveWindow)
+        yield window
+    finally:
+        window.release()
+
+
+def wait(qtbot, condition):
+    qtbot.waitUntil(lambda: bool(condition()), timeout=90_000)
+
+
+def settle(qtbot, console):
+    wait(qtbot, lambda: console.is_up_to_date)
+    console.view.repaint()
+
+
+def press(qtbot, window, key, modifier=Qt.KeyboardModifier.NoModifier):
+    qtbot.keyClick(window.console, key, modifier)
+    settle(qtbot, window.console)
+
+
+def warm_pixels(view):
+    """(n, 2) as x and y, above the colour bars."""
+    image = view.grab().toImage().convertToFormat(QImage.Format.Format_RGBA8888)
+    pixels = np.frombuffer(image.constBits(), np.uint8).reshape(image.height(), -1, 4).astype(int)
+    return np.argwhere((pixels[..., 0] - pixels[..., 2])[:-30] > 100)[:, ::-1]
+
+
+def left_sided(n_volumes=40):
+    """With one active spot, in the left hemisphere."""
+    volumes = small_volumes(n_volumes, activation_percent=0)
+    where = np.zeros(volumes[0].shape)
+    where[tuple(slice(at - 1, at + 2) for at in LEFT_SPOT)] = 1
+    assert (volumes[0].affine @ [*LEFT_SPOT, 1])[0] < -30
+    response = np.convolve(np.arange(n_volumes) // 5 % 2, [0, 0.1, 0.4, 0.4, 0.2])
+    return [
+        rt.Volume(v.voxels * (1 + 0.15 * response[v.index] * where), v.affine, v.index, 2.0)
+        for v in volumes
+    ]
