@@ -27,10 +27,10 @@ class TimedEngine:
     folder: Path
     export: Export
 
-    def deliver(self, volume, pause_s=0.05):
+    def deliver(self, volume, at_s=None):
         """Milliseconds from closing the file to the message at a subscriber, and MiB in use."""
         (file,) = WRITERS["mosaic"](volume, self.export)
-        time.sleep(pause_s)
+        time.sleep(0.05 if at_s is None else max(at_s - time.perf_counter(), 0))
         (self.folder / file.name).write_bytes(file.content)
         written_s = time.perf_counter()
         assert self.client.receive(60).fields["index"] == volume.index

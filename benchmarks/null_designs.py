@@ -46,13 +46,17 @@ def made_up_events(seed, length_s):
     )
 
 
-def rtfmri_z(run, events, folder, *overrides):
+def given_pipeline(run, events, folder, *overrides):
     events.to_csv(folder / "events.tsv", sep="\t", index=False)
     np.savetxt(folder / "motion.txt", run.motion)
     nib.save(nib.Nifti1Image(run.mask.astype(np.uint8), run.volumes[0].affine), folder / "mask.nii")
     given = ["preprocess.motion=false", "preprocess.smooth_fwhm=0", *overrides]
     given += [f"preprocess.mask={folder / 'mask.nii'}", f"model.regressors={folder / 'motion.txt'}"]
-    pipeline = rt.Pipeline(rt.load_settings(events=folder / "events.tsv", overrides=given))
+    return rt.Pipeline(rt.load_settings(events=folder / "events.tsv", overrides=given))
+
+
+def rtfmri_z(run, events, folder, *overrides):
+    pipeline = given_pipeline(run, events, folder, *overrides)
     for volume in run.volumes:
         pipeline.step(volume)
     return pipeline.maps()["task"]["z"][run.mask]

@@ -38,14 +38,14 @@ class ClusterTable(QWidget):
         table.verticalHeader().setDefaultSectionSize(20)
         table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         table.cellClicked.connect(self._on_click)
-        self._summary: dict[str, Any] | None = {}
+        self.summary: dict[str, Any] | None = {}
         _stack(self, self.set_level, table)
 
     def show_view(self, view: MapView | None) -> None:
         summary = view.summary if view else None
-        if summary is self._summary:
+        if summary is self.summary:
             return
-        self._summary = summary
+        self.summary = summary
         self.set_level.setText(wording.set_level_line(summary) if summary else "Clusters: no map.")
         header, rows = wording.peak_table(summary or {"kinds": ["t"], "peaks": []})
         self.table.clearSelection()  # the rows change places as the map grows
@@ -63,8 +63,8 @@ class ClusterTable(QWidget):
                 item.setText(text)
 
     def _on_click(self, row: int, _: int) -> None:
-        if self._summary:
-            self.picked.emit(tuple(self._summary["peaks"][row][axis] for axis in "ijk"))
+        if self.summary:
+            self.picked.emit(tuple(self.summary["peaks"][row][axis] for axis in "ijk"))
 
 
 class AlarmList(QWidget):

@@ -11,13 +11,13 @@ _LOWEST_EDGE = 0.3  # of the Nyquist frequency; below it lies too much real move
 
 
 def stop_band(per_minute: tuple[float, float], tr_s: float) -> Floats:
-    """A second-order Butterworth filter for the band as it appears at this TR, after aliasing."""
+    """A fourth-order Butterworth filter for the band as it appears at this TR, after aliasing."""
     cycles = np.linspace(*per_minute, 1001) / 60 * tr_s
     folded = 2 * np.abs(cycles - np.round(cycles))
     is_aliased = cycles.max() > 0.5
     low, high = max(folded.min(), _LOWEST_EDGE * is_aliased), folded.max()
     if high > 0.98:
-        return signal.butter(2, min(low, 0.9), "lowpass", output="sos")
+        return signal.butter(4, min(low, 0.9), "lowpass", output="sos")
     if high <= low:  # it hides among slow movements, and cannot be told from them
         return np.array([[1.0, 0, 0, 1, 0, 0]])
     return signal.butter(2, [low, high], "bandstop", output="sos")

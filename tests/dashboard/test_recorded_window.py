@@ -92,17 +92,18 @@ def test_a_millimetre_is_as_long_in_every_direction_and_plane(qtbot, tmp_path):
 
 def test_rewinding_shows_the_map_as_it_was(qtbot, tmp_path):
     pipeline, maps = rt.Pipeline(settings_with(BLOCKS)), {}
-    for volume in left_sided():
-        pipeline.step(volume)
-        maps[volume.index + 1] = pipeline.maps().get("on")
-    with window_on(qtbot, replayed(tmp_path, left_sided(), BLOCKS).folder) as window:
+    run = replayed(tmp_path, left_sided(), BLOCKS)
+    for index, voxels in enumerate(run.images()):
+        pipeline.step(run.volume(index, voxels))
+        maps[index + 1] = pipeline.maps().get("on")
+    with window_on(qtbot, run.folder) as window:
         console = window.console
         for n_volumes in (30, 24, 40):
             console.scrubber.setValue(n_volumes + 1)
             press(qtbot, window, "," if n_volumes < 40 else ".")
             assert console.header.progress.text() == f"{n_volumes} of 40 volumes"
             np.testing.assert_allclose(
-                console.view.scene.overlay.z, maps[n_volumes]["z"], atol=1e-3
+                console.view.scene.overlay.z, maps[n_volumes]["z"], atol=1e-5
             )
             assert len(console.plots.course.curves["signal"].yData) == n_volumes
         console.scrubber.setValue(3)

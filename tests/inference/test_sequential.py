@@ -33,7 +33,7 @@ def advice_on(volumes, *overrides):
 def test_an_e_value_is_the_likelihood_ratio_of_t_averaged_over_the_prior(t, df, information):
     def marginal(sd):
         def density(shift):
-            return stats.nct.pdf(t, df, shift) * stats.norm.pdf(shift, 0, sd)
+            return np.nan_to_num(stats.nct.pdf(t, df, shift)) * stats.norm.pdf(shift, 0, sd)
 
         return integrate.quad(density, t - 9, t + 9, points=[0, t])[0]
 
@@ -80,7 +80,7 @@ def test_every_method_keeps_its_level_and_only_sequential_keeps_it_under_watchin
 
 @pytest.mark.parametrize("goal", ["goal.voxels=10", f"goal.region={SPOT}"])
 def test_the_goal_is_announced_once_met_and_was_foreseen(goal):
-    size = 16 if "voxels" in goal else 8
+    size = 16 if "voxels" in goal else 5
     advice = advice_on(spotted(size), goal)
     met_at = advice[-1].index
     assert advice[-1].is_met

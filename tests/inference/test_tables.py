@@ -12,7 +12,7 @@ from tests.support.images import AFFINE, as_volumes, save_run, settings_with
 
 N, SHAPE = 88, (20, 20, 16)
 PLANTED = np.zeros(SHAPE)
-PLANTED[3:7, 3:7, 3:7], PLANTED[12:15, 12:15, 9:12], PLANTED[15:17, 3:5, 3:5] = 25, -20, 9
+PLANTED[3:7, 3:7, 3:7], PLANTED[12:15, 12:15, 9:12], PLANTED[15:17, 3:5, 3:5] = 25, -20, 16
 DATA = ar1_noise(SHAPE, N, sigma_voxels=1) + PLANTED[..., None] * expected_response(
     8 + 44 * np.arange(4), 12, N
 )
@@ -81,7 +81,7 @@ def test_a_small_volume_finds_what_the_whole_brain_cannot_and_nothing_outside_it
     whole, small = (
         maps_of("inference.method=fwe", *more) for more in ([], [f"inference.region={FAINT_SPOT}"])
     )
-    faint = ndimage.binary_dilation(PLANTED == 9)
+    faint = ndimage.binary_dilation(PLANTED == 16)
     assert not whole["thresholded"][faint].any()
     assert small["thresholded"][faint].any()
     assert not small["thresholded"][~faint].any()

@@ -43,7 +43,7 @@ def test_dvars_global_signal_and_displacements(run):
         column(rows, "dvars_percent")[1:], 100 * dvars / data[1:].mean(1), 1e-5
     )
     # At this TR, 25 breaths a minute look like 5, and 15 are at the Nyquist frequency.
-    filtered = signal.lfilter(*signal.butter(2, 5 / 60, fs=0.5), motion, axis=0)
+    filtered = signal.lfilter(*signal.butter(4, 5 / 60, fs=0.5), motion, axis=0)
     for name, values in (("framewise_displacement", motion), ("fd_filtered", filtered)):
         expected = np.abs(np.diff(values, axis=0)) @ MM_PER_UNIT
         np.testing.assert_allclose(column(rows, name)[1:], expected, atol=1e-6)

@@ -83,7 +83,7 @@ def test_the_saved_design_and_volumes_give_the_saved_map(run):
     expected = ols_t(design.to_numpy(), data, 1.0 * (design.columns == "on")[None])
     np.testing.assert_allclose(run.map("on", "t").get_fdata(), expected * mask, atol=1e-5)
     assert {path.name for path in (run.folder / "maps").iterdir()} == {
-        f"on_{kind}.nii.gz" for kind in ("effect", "t", "z", "thresholded")
+        f"on_{kind}.nii.gz" for kind in ("effect", "percent", "t", "z", "thresholded")
     }
 
 

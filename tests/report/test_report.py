@@ -116,7 +116,7 @@ def test_markup_in_names_stays_text(tmp_path):
 @pytest.mark.parametrize(
     ("n_volumes", "study", "says"),
     [
-        (1, (), "No events were given"),
+        (2, (), "No events were given"),
         (3, ("input.discard=5",), "Poor"),
         (
             8,

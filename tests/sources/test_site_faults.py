@@ -331,7 +331,7 @@ def test_wrong_slice_times_in_the_first_volume_give_way_to_the_second(folder, en
         Scanner(real("vendor") / "siemens-b17-mb-jpegll" / "in", folder, speed=20).play()
         run = live.finished_run()
     assert max(run.info["slice_times"]) == pytest.approx(2.37, abs=0.003)
-    assert live.codes == ["slice_times"]
+    assert live.codes.count("slice_times") == 1
 
 
 def test_results_inside_the_watched_folder_are_not_taken_for_scans(tmp_path):

@@ -78,10 +78,15 @@ def test_topics_come_in_order_and_carry_what_the_run_folder_holds(tmp_path, live
     assert order == [(topic, index) for index in range(VOLUMES) for topic in ("feedback", "volume")]
     rows = [fields for topic, fields, _ in messages if topic == "volume"]
     assert [{name: row[name] for name in run.volumes[0]} for row in rows] == run.volumes
-    topic, fields, (frame,) = messages[-2]
+    topic, fields, (frame, survives) = messages[-3]
     z = np.frombuffer(frame, fields["frames"][0]["dtype"]).reshape(fields["frames"][0]["shape"])
     assert (topic, fields["contrast"], fields["index"]) == ("map", "on", VOLUMES - 1)
     np.testing.assert_array_equal(z, run.map("on").get_fdata())
+    assert survives == (run.map("on", "thresholded").get_fdata() != 0).tobytes()
+    assert (messages[-2][0], messages[-2][1]["peaks"]) == (
+        "inference",
+        run.info["maps"]["on"]["peaks"],
+    )
 
 
 def test_a_late_joiner_gets_the_run_so_far(tmp_path, live, volumes):
