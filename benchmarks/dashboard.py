@@ -23,18 +23,14 @@ def run_window(address, n_drawn):
     from dashboard.window import Window
 
     def note():
-        n_drawn.value = (window.console.view.scene.overlay and drawn_volumes()) or 0
-
-    def drawn_volumes():
-        return min(
-            window.console.clusters.summary["index"] + 1, window.console.header.progress.value()
-        )
+        if summary := window.console.clusters.summary:
+            n_drawn.value = min(summary["index"] + 1, window.console.header.progress.value())
 
     qInstallMessageHandler(lambda *_: None)
     application, window = QApplication([]), Window(open_feed(address))
     window.resize(1920, 1080)
     window.show()
-    timer = QTimer(interval=10, timeout=lambda: window.console.view.scene and note())
+    timer = QTimer(interval=10, timeout=note)
     timer.start()
     application.exec()
 
@@ -44,14 +40,19 @@ def stretch(engine, volumes, name, window=None, n_drawn=None):
     for number in range(N_EACH):
         volume = next(volumes)
         latency_ms, engine_mib = engine.deliver(volume, at_s=started_s + PERIOD_S * (number + 1))
-        figures.append([latency_ms, volume.index - n_drawn.value if n_drawn else np.nan])
+        figures.append(
+            [
+                latency_ms,
+                volume.index - n_drawn.value if n_drawn is not None and n_drawn.value else np.nan,
+            ]
+        )
     latencies_ms, behind = np.array(figures[20:]).T
     is_drawing = n_drawn is not None
     return [
         name,
         np.median(latencies_ms),
         np.percentile(latencies_ms, 99),
-        f"{np.median(behind):.0f}, {behind.max():.0f}" if is_drawing else "",
+        f"{np.nanmedian(behind):.0f}, {np.nanmax(behind):.0f}" if is_drawing else "",
         engine_mib,
         memory_mib(window) if window else "",
     ]

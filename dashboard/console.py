@@ -16,6 +16,7 @@ from dashboard.panels.plot_tabs import PlotTabs
 from dashboard.panels.threshold import ThresholdBar
 from dashboard.panels.toolbar import Toolbar
 from rt.arrays import Booleans
+from rt.display import wording
 from rt.display.brain import Brain, Overlay, Voxel
 from rt.display.colours import KIND_NAMES, Scale, as_grey
 from rt.record.journal import Probe
@@ -32,6 +33,7 @@ class Console(QWidget):
         self.header, self.toolbar, self.threshold = Header(), Toolbar(), ThresholdBar()
         self.view, self.plots = BrainView(), PlotTabs(feed.n_recorded)
         self.clusters, self.alarms = ClusterTable(), AlarmList()
+        self.whereabouts = theme.plain_label(may_shrink=True)
         self.scrubber = QSlider(Qt.Orientation.Horizontal)
         self.scrubber.setRange(1, max(feed.n_recorded, 1))
         self.scrubber.setValue(feed.n_recorded)
@@ -95,6 +97,8 @@ class Console(QWidget):
         self.header.show_run(shown, self.feed.label, self.feed.n_recorded)
         self.threshold.show_run(shown)
         self._show_brain(shown)
+        self.whereabouts.setText(_whereabouts(data))
+        self.whereabouts.setVisible(bool(data.description.get("anatomy")))
         self.clusters.show_view(view)
         self.plots.show_run(data, self._probe_title(shown))
         self.alarms.show_alarms(data.alarms)
@@ -190,7 +194,7 @@ class Console(QWidget):
         stack = QVBoxLayout(brain)
         stack.setContentsMargins(0, 0, 0, 0)
         stack.setSpacing(4)
-        for widget in (self.toolbar, self.view, self.threshold):
+        for widget in (self.toolbar, self.view, self.whereabouts, self.threshold):
             stack.addWidget(widget, stretch=int(widget is self.view))
         left = _splitter(Qt.Orientation.Vertical, {brain: 520, self.clusters: 130})
         right = _splitter(Qt.Orientation.Vertical, {self.plots: 545, self.alarms: 105})
@@ -222,6 +226,21 @@ def _peak(view: MapView) -> Voxel:
         return peak["i"], peak["j"], peak["k"]
     i, j, k = map(int, np.unravel_index(np.argmax(view.z), view.z.shape))
     return i, j, k
+
+
+def _whereabouts(data: RunData) -> str:
+    state = (data.description.get("anatomy") or {}).get("state")
+    if where := (data.timecourse or {}).get("where"):
+        mni, talairach = (wording.position(where[space]) for space in ("mni", "talairach"))
+        return "  ·  ".join(
+            filter(None, [f"MNI {mni}", f"Talairach about {talairach}", where["label"]])
+        )
+    troubles = {
+        "working": "is being fitted",
+        "poor": "fits poorly, and is not used",
+        "failed": "could not be fitted",
+    }
+    return f"The anatomy {troubles[state]}." if state in troubles else ""
 
 
 def _why_no_map(data: RunData) -> str:

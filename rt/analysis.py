@@ -3,22 +3,24 @@
 import numpy as np
 
 from rt.alarm import AlarmLog
+from rt.anatomy.nuisance import TissueSignals
+from rt.anatomy.stage import AnatomyStage
 from rt.arrays import Booleans, Floats, Floats32
-from rt.design.signals import MeasuredSignals
+from rt.design.signals import MeasuredSignals, confound_tissues
 from rt.errors import SettingsError
 from rt.feedback.siting import Site
 from rt.feedback.stage import FeedbackStage
 from rt.geometry import Grid
 from rt.inference.goal import Goal
 from rt.inference.scope import Scope
-from rt.mapper import Mapper
+from rt.mapper import Aims, Mapper
 from rt.preprocess.brain_mask import brain_mask
-from rt.preprocess.placement import NotAligned, Placement
+from rt.preprocess.placement import NotAligned, NotYet, Placement
 from rt.preprocess.stage import Preprocessor
 from rt.preprocess.voxels import VoxelOrder
 from rt.quality.change import Dvars, FramewiseDisplacement
 from rt.quality.monitor import QualityMonitor
-from rt.regions import Mask, Region
+from rt.regions import Mask, Region, Standard
 from rt.study import Study
 from rt.timing import Timing
 
@@ -31,6 +33,7 @@ class Analysis:
         grid: Grid,
         timing: Timing,
         feedback: FeedbackStage,
+        anatomy: AnatomyStage,
         alarms: AlarmLog,
     ) -> None:
         settings, tr_s = study.settings, timing.tr_s
@@ -42,14 +45,31 @@ class Analysis:
         self.order = order = VoxelOrder(self._mask(), timing.model_times_s)
         self.preprocessor = Preprocessor(settings.preprocess, reference, grid, order)
         self.displacement, self.dvars = FramewiseDisplacement(), Dvars()
-        feedback.set_up(Site(order, grid, tr_s, self._placement, alarms))
+        self._tr_s, self._feedback, self._anatomy = tr_s, feedback, anatomy
+        anatomy.place(grid, self._placement)
+        self._site = Site(order, grid, tr_s, self._placement, alarms)
+        feedback.set_up(self._site)
+        self.tissues = TissueSignals(confound_tissues(settings))
+        if not anatomy.is_pending:
+            self.tissues.release(anatomy.sound)
         regions = {name: self._placed(mask) for name, mask in study.signal_regions.items()}
         self.signals = MeasuredSignals(settings, regions)
         self.quality = QualityMonitor(
             settings.quality, reference, grid, order, feedback.schedule, alarms
         )
+        self.mapper = Mapper(settings, self._aims(), tr_s)
+
+    def take_anatomy(self) -> None:
+        """It has come in mid-run."""
+        self._anatomy.place(self._grid, self._placement)
+        self._feedback.start_waiting(self._site)
+        self.mapper.take(self._aims())
+        for observation in self.tissues.release(self._anatomy.sound):
+            self.mapper.take(observation)
+
+    def _aims(self) -> Aims:
         scope = self._scope()
-        self.mapper = Mapper(settings, scope, tr_s, self._goal(scope, tr_s))
+        return Aims(scope, self._goal(scope))
 
     def _mask(self) -> Booleans:
         if self._study.mask:
@@ -78,35 +98,40 @@ class Analysis:
             for name, region in study.reported_regions.items()
             if (inside := self._inside(region, f'"{name}" is not reported')) is not None
         }
-        return Scope(self.order, self._grid, within, regions)
+        return Scope(self.order, self._grid, within, regions, self._anatomy.in_mni)
 
-    def _goal(self, scope: Scope, tr_s: float) -> Goal | None:
+    def _goal(self, scope: Scope) -> Goal | None:
         settings, region = self._study.settings, self._study.goal_region
         inside = self._inside(region, "there will be no stopping advice")
         if settings.goal is None or (region and inside is None):
             return None
         if inside is None:
+            if isinstance(self._study.search_region, Standard) and self._anatomy.is_pending:
+                return None
             inside = scope.limited(np.ones(self.order.size, bool))
         if (settings.goal.voxels or 0) > inside.sum():
             message = (
                 f"The goal of {settings.goal.voxels} voxels cannot be met: only {inside.sum()}"
             )
-            self._alarms.add("goal_impossible", f"{message} are searched.", "error")
-        return Goal(settings.goal, settings.inference, inside, tr_s)
+            self._alarms.once("goal_impossible", f"{message} are searched.", "error")
+        return Goal(settings.goal, settings.inference, inside, self._tr_s)
 
     def _inside(self, region: Region | None, otherwise: str) -> Booleans | None:
         if region is None:
             return None
         try:
-            movement = self._placement.movement(region.reference)
-        except NotAligned as problem:
-            self._alarms.add("not_aligned", f"For {region.name}, {problem}: {otherwise}.", "error")
+            native, movement = self._placement.locate(region)
+        except NotYet:
             return None
-        whole = region.binary() if isinstance(region, Mask) else region
+        except NotAligned as problem:
+            message = f"For {region.name}, {problem}: {otherwise}."
+            self._alarms.once("not_aligned", message, "error", message)
+            return None
+        whole = native.binary() if isinstance(native, Mask) else native
         weights = self.order.gather(whole.weights_on(self._grid, movement))
         if not weights.any():
             message = f"No analysed voxel is in {region.name}: {otherwise}."
-            self._alarms.add("region_out_of_view", message, "error")
+            self._alarms.once("region_out_of_view", message, "error", message)
             return None
         return weights >= 0.5 * weights.max()
 

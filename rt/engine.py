@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Self
 from filelock import Timeout
 
 from rt.alarm import Alarm
+from rt.anatomy.structural import read_t1
 from rt.config import Settings
 from rt.errors import RtfmriError, SettingsError
 from rt.record.folders import check_writable, run_folders, run_lock
@@ -42,9 +43,12 @@ class Engine:
         self._source: Source
         self._stream: StreamServer | None = None
         self._session: Session | None = None
+        self._places: list[Path] = []
         self._outlets: list[Sink] = []
         self._resources = contextlib.ExitStack()
         self._resources.callback(study.close)
+        if isinstance(t1 := study.settings.anatomy.t1, Path) and not study.fit:
+            read_t1(t1)  # so that a mistake shows before the scan
         self._is_stopping = False
         self.listening: dict[str, str] = {}
 
@@ -83,6 +87,7 @@ class Engine:
         engine = cls(study, Path(out), once=False)
         with engine._closing_on_failure():
             check_writable(engine._out)
+            engine._places = [path]
             engine._source = StoredSource(items)
             if publish:
                 engine._open_stream()
@@ -99,7 +104,7 @@ class Engine:
             streamed = self._stream.sinks if self._stream else []
             sinks = [*streamed, *self._outlets, *sinks, explainer]
             self._session = session = Session(
-                self._study, self._source, self._out, sinks, self._once
+                self._study, self._source, self._out, sinks, self._once, self._places
             )
             if self._stream:
                 self._stream.control.add_event = session.add_event
@@ -136,6 +141,7 @@ class Engine:
         if watch and watch.is_file():
             raise SettingsError(f"{watch} is a file. Watch a folder, or use rtfmri replay.")
         check_writable(self._out)
+        self._places = list(filter(None, [watch, self._out / INCOMING_FOLDER]))
         self._source = source = LiveSource(settings)
         if watch:
             use_events = settings.watch == "auto"

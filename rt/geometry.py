@@ -34,6 +34,30 @@ class Grid:
         inverse = np.linalg.inv(self.affine)
         return points_mm @ inverse[:3, :3].T + inverse[:3, 3]
 
+    def centres_mm(self) -> Floats:
+        """(x, y, slice, 3)."""
+        return self.to_world(np.moveaxis(np.indices(self.shape, np.float32), 0, -1))
+
+    def sample(
+        self, voxels: Array, points_mm: Array, outside: float | None = None, order: int = 1
+    ) -> Floats:
+        """An image on this grid at (..., 3) points. With no value for `outside`, its edge repeats.
+
+        A fourth axis of the image becomes the last of the result.
+        """
+        at = np.moveaxis(self.to_voxels(points_mm), -1, 0)
+        parts = np.moveaxis(np.asarray(voxels, np.float32).reshape(*self.shape, -1), -1, 0)
+        values = np.stack(
+            [ndimage.map_coordinates(p, at, order=order, mode="nearest") for p in parts], -1
+        )
+        if outside is not None:
+            beyond = (
+                np.abs(np.moveaxis(at, 0, -1) - (np.array(self.shape) - 1) / 2)
+                > np.array(self.shape) / 2
+            )
+            values[beyond.any(axis=-1)] = outside
+        return values if voxels.ndim == 4 else values[..., 0]
+
     def distance_mm(self, affine: Floats) -> float:
         """How far the corners of the field of view lie from where `affine` puts them."""
         corners = np.array(list(itertools.product(*((0, n) for n in self.shape), (1,))))

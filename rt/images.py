@@ -55,12 +55,15 @@ class Image:
 
 
 def read_image(path: Path) -> Image:
-    """A map that lies in a run folder gets that run's reference."""
+    """A map, tissue or region that lies in a run folder gets that run's reference."""
     try:
         image = _checked(nib.load(path), path.name)
     except (*_UNREADABLE, *_NOT_AN_IMAGE) as error:
         raise SettingsError(f"Cannot read {path} as an image: {describe(error)}") from error
-    if path.parent.name == "maps" and (path.parent.parent / REFERENCE_FILE).is_file():
+    if (
+        path.parent.name in ("maps", "anatomy", "regions")
+        and (path.parent.parent / REFERENCE_FILE).is_file()
+    ):
         return replace(image, reference=read_reference(path.parent.parent))
     return image
 

@@ -37,19 +37,27 @@ class Observation:
     task_columns: Sequence[str]
 
 
+@dataclass(frozen=True, eq=False)
+class Aims:
+    """Where inference looks, and for what. They change when the anatomy comes."""
+
+    scope: Scope
+    goal: Goal | None
+
+
 class Mapper:
     """With `is_deferred`, `take` never waits, and someone must keep calling `maps`."""
 
-    def __init__(self, settings: Settings, scope: Scope, tr_s: float, goal: Goal | None) -> None:
+    def __init__(self, settings: Settings, aims: Aims, tr_s: float) -> None:
         self.advice: Advice | None = None
         self.is_deferred = False
-        self.scope = scope
+        self.scope = scope = aims.scope
         self._settings = settings
-        self._goal = goal
+        self._goal = aims.goal
         self._model = Model(settings.model, scope.order, scope.grid, tr_s)
         self._smoothness = Smoothness(scope.order)
         self._lock = threading.Lock()
-        self._waiting: deque[Observation] = deque()
+        self._waiting: deque[Observation | Aims] = deque()
         self._last: Observation | None = None
         self._is_look_due = self._has_given_up = False
         self._total, self._n_volumes = np.zeros(scope.order.size, np.float32), 0
@@ -59,7 +67,7 @@ class Mapper:
     def rho(self) -> Floats:
         return self._model.rho
 
-    def take(self, observation: Observation) -> None:
+    def take(self, observation: Observation | Aims) -> None:
         if self._has_given_up:
             return
         self._waiting.append(observation)
@@ -91,7 +99,11 @@ class Mapper:
                 if not may_look:
                     return
                 self._look()
-            self._last = last = self._waiting.popleft()
+            if isinstance(last := self._waiting.popleft(), Aims):
+                self.scope, self._goal = last.scope, last.goal
+                self._maps = None if self._last else {}
+                continue
+            self._last = last
             self._model.update(last.index, last.row, last.values)
             self._smoothness.update(last.index, last.row, last.values)
             self._total += last.values
@@ -122,6 +134,10 @@ class Mapper:
         has_percent = "effect" in vectors and "percent" not in vectors and is_of_task
         inference = self._settings.inference
         is_two_sided = inference.two_sided and contrast.kind == "t" and method != "cca"
-        decision = Decision(vectors, field, is_two_sided, fwhm_voxels, self.scope, inference)
+        # CCA scores highest where it leans on its filters, which reach along one axis each.
+        more_mm = self._settings.model.cca_fwhm_mm / 2 * (method == "cca")
+        decision = Decision(
+            vectors, field, is_two_sided, fwhm_voxels, self.scope, inference, more_mm
+        )
         mean = self._total / self._n_volumes if has_percent else None
         return Maps(contrast.name, self._last.index, fit.df, decision, mean)

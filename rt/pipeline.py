@@ -10,8 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rt.alarm import AlarmLog
+from rt.alarm import Alarm, AlarmLog
 from rt.analysis import Analysis, weights_in_view
+from rt.anatomy.fit import Fit
+from rt.anatomy.stage import AnatomyStage
 from rt.arrays import Booleans, Floats, Floats32
 from rt.config import Settings
 from rt.design.events import Event
@@ -49,6 +51,7 @@ class Pipeline:
         self._analysis: Analysis | None = None
         self._waiting_events = sorted(self.study.late_events, key=lambda e: e.known_from or 0)
         self._alarms = AlarmLog()
+        self.anatomy = AnatomyStage(self.study, self._alarms)
         self._usable: UsableTime | None = None
 
     @property
@@ -101,6 +104,11 @@ class Pipeline:
         return self._analysis.mapper.advice if self._analysis else None
 
     @property
+    def late_design_values(self) -> dict[int, dict[str, float]]:
+        """By index: tissue signals that were measured only once the anatomy had come."""
+        return self._analysis.tissues.late_values if self._analysis else {}
+
+    @property
     def mapper(self) -> Mapper | None:
         return self._analysis.mapper if self._analysis else None
 
@@ -142,8 +150,24 @@ class Pipeline:
             )
         return event
 
+    def add_anatomy(self, outcome: Fit | str) -> list[Alarm]:
+        """A fit, or why there is none. It counts from the next volume. Returns what it raises."""
+        n_before = len(self._alarms.pending)
+        self.anatomy.receive(outcome)
+        if self._analysis:
+            self._analysis.take_anatomy()
+        raised, self._alarms.pending[n_before:] = self._alarms.pending[n_before:], []
+        return raised
+
+    def admit_anatomy(self, is_final: bool = False) -> list[Alarm]:
+        """Add the study's own fit, if it had come by now."""
+        is_due = is_final or self.study.fit_from_volume <= self.next_index
+        fit = self.study.fit
+        return self.add_anatomy(fit) if fit and self.anatomy.is_pending and is_due else []
+
     def admit_events(self) -> None:
-        """Add the recorded events that had been reported by now. `step` and `skip` call this."""
+        """Add what a recorded run had been given by now. `step` and `skip` call this."""
+        self._alarms.pending.extend(self.admit_anatomy())
         waiting = self._waiting_events
         while self.design and waiting and (waiting[0].known_from or 0) <= self.next_index:
             self.add_event(waiting.pop(0))
@@ -180,7 +204,15 @@ class Pipeline:
 
     def _set_up(self, reference: Floats32) -> Analysis:
         assert self.grid and self.timing and self._feedback
-        return Analysis(self.study, reference, self.grid, self.timing, self._feedback, self._alarms)
+        return Analysis(
+            self.study,
+            reference,
+            self.grid,
+            self.timing,
+            self._feedback,
+            self.anatomy,
+            self._alarms,
+        )
 
     def _start_again(self) -> None:
         """The slice times have changed, and only the reference has been taken in so far."""
@@ -213,7 +245,9 @@ class Pipeline:
         assert analysis and self.design
         # The row at the volume's start goes on record; the rest are for the groups of slices.
         offsets_s = np.concatenate([_AT_THE_START, analysis.order.group_times_s])
-        row = self.design.row(index, offsets_s, analysis.signals.update(volume))
+        tissues = analysis.tissues
+        measured = np.concatenate([analysis.signals.update(volume), tissues.measure(volume)])
+        row = self.design.row(index, offsets_s, measured)
         if np.isnan(row.values).any():
             result = replace(result, status="censored")
             short = min(self.study.supplied, key=lambda table: len(table.values))
@@ -224,9 +258,14 @@ class Pipeline:
             seen = Observation(
                 index, by_slice, volume.values, design.contrasts, design.task_columns
             )
-            analysis.mapper.take(seen)
+            if tissues.is_holding:
+                tissues.hold(seen, volume)
+            else:
+                analysis.mapper.take(seen)
             result = replace(result, observation=seen)
-        return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
+        unknown = dict.fromkeys(tissues.columns if tissues.is_holding else (), np.nan)
+        values = dict(zip(row.names, row.values[0].tolist(), strict=True))
+        return replace(result, design=values | unknown)
 
     def _with_feedback(self, result: Result, on_feedback: OnFeedback) -> Result:
         result = self._feedback.update(result) if self._feedback else result

@@ -77,7 +77,16 @@ class Sphere:
         return self.centre_mm + self.radius_mm * lattice[np.linalg.norm(lattice, axis=1) <= 1]
 
 
-Region = Mask | Sphere
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """A region in MNI space or, with no `inner`, the tissue of that name. It needs the anatomy."""
+
+    name: str
+    inner: Mask | Sphere | None
+
+
+Native = Mask | Sphere
+Region = Native | Standard
 
 
 def averaged_onto(image: Image, grid: Grid, movement: Floats | None) -> Floats:
@@ -110,14 +119,25 @@ def read_mask(path: Path, labels: tuple[int, ...] = ()) -> Mask:
 
 
 def read_region(settings: RegionSettings) -> Region:
+    if settings.tissue:
+        return Standard(settings.tissue, None)
+    region: Native
     if settings.file:
-        return read_mask(settings.file, settings.labels)
-    assert settings.radius_mm
-    return Sphere(np.array(settings.centre_mm), settings.radius_mm)
+        region = read_mask(settings.file, settings.labels)
+    else:
+        assert settings.radius_mm
+        region = Sphere(np.array(settings.centre_mm), settings.radius_mm)
+    return Standard(f"{region.name} in MNI space", region) if settings.space == "mni" else region
+
+
+def as_mask(region: Region | None) -> Mask | None:
+    """The image behind a region, if it has one."""
+    inner = region.inner if isinstance(region, Standard) else region
+    return inner if isinstance(inner, Mask) else None
 
 
 def looks_like_an_atlas(region: Region) -> bool:
-    if isinstance(region, Sphere):
+    if (mask := as_mask(region)) is None:
         return False
-    values = np.unique(region.image.voxels[region.image.voxels > 0])
+    values = np.unique(mask.image.voxels[mask.image.voxels > 0])
     return len(values) > 1 and bool((values == np.round(values)).all())

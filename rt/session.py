@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rt.alarm import Alarm
+from rt.anatomy.service import AnatomyService
 from rt.design.events import Event
 from rt.errors import RtfmriError, SettingsError, describe
 from rt.inference.goal import Advice
@@ -31,10 +32,19 @@ _MAPS_UNDER_LOAD_S = 0.5  # while volumes are waiting, maps are refreshed no mor
 
 
 class Session:
-    """`stop`, `add_event` and `report` may be called from any thread."""
+    """`stop`, `add_event` and `report` may be called from any thread.
+
+    `places` are where the scanner's files lie, in case a T1 is among them.
+    """
 
     def __init__(
-        self, study: Study, source: Source, out: Path, sinks: Sequence[Sink], once: bool = False
+        self,
+        study: Study,
+        source: Source,
+        out: Path,
+        sinks: Sequence[Sink],
+        once: bool = False,
+        places: Sequence[Path] = (),
     ) -> None:
         self.folders: list[Path] = []
         self.was_stopped = False
@@ -50,6 +60,9 @@ class Session:
         self._sent: Result | None = None  # the volume in hand, as its feedback left
         self._logged: list[Values] = []  # what a resumed run had sent
         self._worker = MapWorker(source.wake)
+        self._anatomy = AnatomyService(study.settings.anatomy, places, source.is_live)
+        self._told: object = None  # of the anatomy
+        self._is_ending = False  # every volume has come, but the anatomy has not
         self._advice: Advice | None = None
         self._early_events: list[Event] = []
         self._refusal: RtfmriError | None = None  # why the current series is not being analysed
@@ -95,13 +108,17 @@ class Session:
         try:
             while not (self._is_done or self.was_stopped or self._source.is_exhausted):
                 self._consume(self._source.poll(_POLL_S))
+                self._take_anatomy()
+                if self._is_ending and not self._anatomy.is_working:
+                    self._end("complete")
                 self._refresh_maps()
                 self._tend()
             if self._run and not self._is_abandoned:
                 self._consume(self._source.flush())
         finally:
-            self._end("interrupted")
+            self._end("complete" if self._is_ending else "interrupted")
             self._worker.close()
+            self._anatomy.close()
             self._recorder.join()
             self._tend()
         if unsaved := self._recorder.failure():
@@ -153,7 +170,7 @@ class Session:
         for item in items:
             if isinstance(item, Alarm):
                 self._alarm(item)
-            elif self._is_done:
+            elif self._is_done or (self.once and self._is_ending):
                 return
             elif isinstance(item, Arrival):
                 self._arrive(item)
@@ -161,11 +178,23 @@ class Session:
                 self._keep_aside(item.volume)
             elif isinstance(item, RunEnd):
                 self._pass_lost(item.n_volumes)
-                self._end("complete")
+                self._is_ending = self._anatomy.is_working
+                if self._is_ending:
+                    self._alarm(
+                        Alarm(
+                            "awaiting_anatomy",
+                            "The run is over, and is saved once its anatomy is fitted.",
+                            "info",
+                        )
+                    )
+                else:
+                    self._end("complete")
             if self._is_abandoned:
                 return
 
     def _arrive(self, arrival: Arrival) -> None:
+        if self._is_ending:
+            self._end("complete")
         if self._run is None and self._refusal is None:
             try:
                 self._begin(arrival.volume, Pipeline(self._study), None)
@@ -177,7 +206,15 @@ class Session:
                 self._alarm(Alarm("run_refused", message, "error"))
         if self._run is None:
             return
+        if not self._source.is_live:
+            self._anatomy.begin(self._run.pipeline, arrival.volume)
+            while self._anatomy.is_working and not self.was_stopped:
+                self._tend()
+                time.sleep(_POLL_S)
+            self._take_anatomy()
         self._take(arrival)
+        self._anatomy.begin(self._run.pipeline, arrival.volume)
+        self._take_anatomy()
         if time.monotonic() - self._maps_at_s > _MAPS_UNDER_LOAD_S and arrival.volume.index:
             self._refresh_maps()
         self._tend()
@@ -311,6 +348,25 @@ class Session:
                 sink.maps(run, maps)
             self._pass_on_advice()
 
+    def _take_anatomy(self, is_final: bool = False) -> None:
+        if (run := self._run) is None:
+            return
+        pipeline = run.pipeline
+        with self._lock:
+            try:
+                alarms = self._anatomy.deliver(pipeline, is_final) + pipeline.admit_anatomy(
+                    is_final
+                )
+            except Exception as error:  # noqa: BLE001 - as in _step
+                self._fail(error, is_only_maps=True)
+                return
+            for alarm in alarms:
+                self._alarm(alarm)
+            if (told := (run, pipeline.anatomy.describe())) != self._told and told[1]:
+                self._told, self._are_maps_stale = told, True
+                for sink in self._sinks:
+                    sink.anatomy(run)
+
     def _pass_on_advice(self) -> None:
         run = self._run
         if run and (advice := run.pipeline.advice) and advice is not self._advice:
@@ -321,10 +377,11 @@ class Session:
                 self._alarm(Alarm("goal_met", advice.message, "info", advice.index))
 
     def _end(self, status: str) -> None:
-        self._refusal = None
+        self._refusal, self._is_ending = None, False
         run = self._run
         if run is None:
             return
+        self._take_anatomy(is_final=True)
         self._refresh_maps(is_final=True)
         with self._lock:
             estimated = run.pipeline.maps() if run.has_maps else run.describe()["contrasts"]

@@ -51,6 +51,7 @@ class Run:
             "contrasts": {c.name: c.expression for c in pipeline.design.contrasts},
             "threshold": describe_threshold(settings.inference, bool(settings.inference.region)),
             "holds_under_watching": settings.inference.method == "sequential",
+            "anatomy": pipeline.anatomy.describe(),
             "has_goal": settings.goal is not None,
             "limits": settings.quality.model_dump(mode="json")
             | {"usable_minutes": pipeline.target_minutes},
@@ -81,6 +82,9 @@ class Sink:
 
     def advice(self, run: Run, advice: "Advice") -> None:
         """How the study's goal stands."""
+
+    def anatomy(self, run: Run) -> None:
+        """The fit has come, or has failed."""
 
     def event(self, run: Run, event: Event) -> None:
         """An event was reported during the run."""

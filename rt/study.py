@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from rt.anatomy.atlas import Atlas, read_atlas
+from rt.anatomy.fit import Fit, read_fit
 from rt.config import Settings
 from rt.design.events import Event, planned_events
 from rt.design.matrix import Design
@@ -18,7 +20,10 @@ from rt.text import suggestion
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`late_events` were reported during an earlier run, and enter at the same volume again."""
+    """`late_events` were reported during an earlier run, and enter at the same volume again.
+
+    So does a `fit` that was worked out during one.
+    """
 
     settings: Settings
     events: list[Event]
@@ -34,6 +39,9 @@ class Study:
     search_region: Region | None
     reported_regions: dict[str, Region]
     goal_region: Region | None
+    atlas: Atlas | None
+    fit: Fit | None
+    fit_from_volume: int = 0
 
     def renew_plugins(self) -> None:
         """Between runs, which leaves them time to load."""
@@ -63,7 +71,7 @@ def load_study(settings: Settings) -> Study:
             f"The events name {len(conditions)} conditions; the limit is {MAX_CONDITIONS}."
         )
     paths = model.confound_masks | ({"seed": model.seed} if model.seed else {})
-    mask = settings.preprocess.mask
+    mask, anatomy = settings.preprocess.mask, settings.anatomy
     study = Study(
         settings,
         events,
@@ -79,6 +87,8 @@ def load_study(settings: Settings) -> Study:
         read_region(settings.inference.region) if settings.inference.region else None,
         {name: read_region(region) for name, region in settings.inference.regions.items()},
         read_region(settings.goal.region) if settings.goal and settings.goal.region else None,
+        read_atlas(anatomy.atlas, anatomy.atlas_names) if anatomy.atlas else None,
+        read_fit(anatomy.fit) if anatomy.fit else None,
     )
     _check_design(study)
     return study

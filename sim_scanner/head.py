@@ -17,8 +17,31 @@ BRAIN_LEVEL = 750.0
 _GREY, _WHITE, _FLUID = 850.0, 620.0, 1100.0
 
 
+_T1_OF_TISSUES = (520.0, 800.0, 140.0)
+_SKULL_MM, _SCALP_MM, _T1_OF_SKULL, _T1_OF_SCALP = 7.0, 13.0, 70.0, 900.0
+_CENTRE_MM = np.array([0.0, -21.0, 9.0])
+
+
+def to_template(points_mm: Floats, head: int) -> Floats:
+    """Head 0 is the template. Others are smaller, each in its own proportions, and bent by mm."""
+    if not head:
+        return points_mm
+    random = np.random.default_rng([head, 3])
+    sizes, bends = random.uniform(0.84, 0.98, 3), random.uniform(0, 2 * np.pi, (2, 3))
+    offsets = (points_mm - _CENTRE_MM) / sizes
+    waves = (np.sin(np.roll(offsets, k + 1, -1) * (2 * np.pi / 130) + bends[k]) for k in range(2))
+    return _CENTRE_MM + offsets + 2.5 * sum(waves)
+
+
+def from_template(point_mm: Floats, head: int) -> Floats:
+    found = np.array(point_mm, np.float64)
+    for _ in range(40):
+        found += 0.7 * (point_mm - to_template(found, head))
+    return found
+
+
 @functools.cache
-def _anatomy() -> tuple[Floats32, Floats]:
+def _tissues() -> tuple[Floats32, Floats]:
     from nilearn import datasets  # slow to import
 
     loaders = (
@@ -29,13 +52,35 @@ def _anatomy() -> tuple[Floats32, Floats]:
     images = [load(resolution=1) for load in loaders]
     grey, white, t1 = (image.get_fdata(dtype=np.float32) for image in images)
     inside = ndimage.uniform_filter((t1 > 0.1).astype(np.float32), 3)
-    fluid = np.clip(inside - grey - white, 0, None)
-    return np.asfortranarray(_GREY * grey + _WHITE * white + _FLUID * fluid), images[0].affine
+    return np.array([grey, white, np.clip(inside - grey - white, 0, None)]), images[0].affine
 
 
-def image_of_head(grid: Grid, movement: Floats) -> Floats32:
+@functools.lru_cache(maxsize=3)
+def _anatomy(head: int, is_t1: bool) -> tuple[Floats32, Floats]:
+    (grey, white, fluid), affine = _tissues()
+    levels = _T1_OF_TISSUES if is_t1 else (_GREY, _WHITE, _FLUID)
+    voxels = levels[0] * grey + levels[1] * white + levels[2] * fluid
+    if is_t1:
+        is_outside = ~ndimage.binary_fill_holes((grey + white + fluid)[::2, ::2, ::2] > 0.3)
+        away_mm = ndimage.zoom(
+            ndimage.distance_transform_edt(is_outside, 2),
+            np.divide(grey.shape, is_outside.shape),
+            order=1,
+        )
+        shells = [
+            (away_mm > 1.5) & (away_mm <= _SKULL_MM),
+            (away_mm > _SKULL_MM) & (away_mm <= _SCALP_MM),
+        ]
+        voxels = voxels + np.select(shells, [_T1_OF_SKULL, _T1_OF_SCALP]).astype(np.float32)
+    if head:
+        grid = Grid(voxels.shape, affine)
+        voxels = grid.sample(voxels, to_template(grid.centres_mm().astype(np.float32), head))
+    return np.asfortranarray(voxels, np.float32), affine
+
+
+def image_of_head(grid: Grid, movement: Floats, head: int = 0, is_t1: bool = False) -> Floats32:
     """Each voxel is the mean of the moved head over points a millimetre apart inside it."""
-    anatomy, affine = _anatomy()
+    anatomy, affine = _anatomy(head, is_t1)
     voxels = np.empty(grid.shape, np.float32, order="F")
     counts = np.maximum(np.round(grid.voxel_mm), 1).astype(np.int64)
     _average(anatomy.T, np.linalg.inv(movement @ affine) @ grid.affine, counts, voxels.T)

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from rt.arrays import Floats, Shape
@@ -34,8 +34,11 @@ _STEP_S = 0.02
 class Phantom:
     """A head that looks at a screen and moves its left hand, in alternating blocks.
 
-    motion_mm, motion_degrees: the largest of any one parameter, in a smooth random walk.
+    motion_mm, motion_degrees: the largest of any one parameter, in a random walk. By default
+        0.6 in 120 volumes, and less in fewer, so that the head is as calm in a short run.
     motion: a (volume, 6) array in mm and radians, to use instead.
+    head: 0 for the MNI template; any other number gives a head of another shape.
+    position: where the head lies at first, as three shifts in mm and three turns in radians.
     artefacts: such as "jump" (halfway) or "spike@30".
     """
 
@@ -44,14 +47,16 @@ class Phantom:
     voxel_mm: float = 3.0
     tr_s: float = 2.0
     activation_percent: float = 3.0
-    motion_mm: float = 0.6
-    motion_degrees: float = 0.6
+    motion_mm: float | None = None
+    motion_degrees: float | None = None
     motion: Floats | None = None
     drift_percent: float = 1.5
     tsnr: float = 60.0
     autocorrelation: float = 0.3
     seed: int = 0
     artefacts: tuple[str, ...] = ()
+    head: int = 0
+    position: tuple[float, ...] = (0.0,) * 6
 
     @cached_property
     def grid(self) -> Grid:
@@ -91,22 +96,26 @@ class Phantom:
 
     def _wander(self) -> Floats:
         random = np.random.default_rng([self.seed, 1])
-        steps = ndimage.gaussian_filter1d(random.normal(size=(self.n_volumes, 6)), 2, axis=0)
+        steps = random.normal(size=(self.n_volumes, 6))
         walk = np.cumsum(steps, axis=0) - steps[0]
-        for part, largest in (
-            (slice(3), self.motion_mm),
-            (slice(3, 6), np.radians(self.motion_degrees)),
-        ):
+        usual = 0.6 * min(self.n_volumes / 120, 1) ** 0.5
+        mm, degrees = (usual if n is None else n for n in (self.motion_mm, self.motion_degrees))
+        for part, largest in ((slice(3), mm), (slice(3, 6), np.radians(degrees))):
             walk[:, part] *= largest / max(np.abs(walk[:, part]).max(), 1e-12)
         return walk
 
     def true_activation(self, condition: str, movement: Floats | None = None) -> Floats:
         """The percent change of each voxel in a long block."""
-        to_head = np.linalg.solve(np.eye(4) if movement is None else movement, self.grid.affine)
+        from sim_scanner.head import from_template
+
+        movement = self._movement(np.array(self.position)) if movement is None else movement
+        to_head = np.linalg.solve(movement, self.grid.affine)
         weights = np.zeros(self.shape, order="F")
         reach = (_RADIUS_MM + _RIM_MM) / self.voxel_mm + 1
         for centre_mm in _CENTRES_MM[condition]:
-            centre = np.linalg.solve(to_head, [*centre_mm, 1])[:3]
+            centre = np.linalg.solve(to_head, [*from_template(np.array(centre_mm), self.head), 1])[
+                :3
+            ]
             ends = np.clip([centre - reach, centre + reach + 1], 0, self.shape).astype(int)
             box = tuple(slice(*pair) for pair in ends.T)
             squares = sum((axis - at) ** 2 for axis, at in zip(np.ogrid[box], centre, strict=True))
@@ -124,7 +133,7 @@ class Phantom:
         slope = np.linspace(0.5, 1.5, self.shape[1])[:, None]  # drift differs from front to back
         rho, noise = self.autocorrelation, random.normal(size=self.shape[::-1]).T
         for index, parameters in enumerate(self.true_motion[: self.n_volumes]):
-            movement = self._movement(parameters)
+            movement = self._movement(parameters) @ self._movement(np.array(self.position))
             slice_s = index * self.tr_s + np.array(self.slice_times_s)
             percent = sum(
                 self.true_activation(name, movement) * np.interp(slice_s, times_s, response)
@@ -133,10 +142,21 @@ class Phantom:
             minutes = index * self.tr_s / 60
             drift = self.drift_percent * slope * (np.tanh(minutes / 4) + 0.2 * np.sin(minutes))
             noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=self.shape[::-1]).T
-            voxels = image_of_head(self.grid, movement) * (1 + (percent + drift) / 100)
+            voxels = image_of_head(self.grid, movement, self.head) * (1 + (percent + drift) / 100)
             voxels = with_artefacts(voxels, index, self._faults, BRAIN_LEVEL)
             voxels = np.round(np.abs(voxels + noise * (BRAIN_LEVEL / self.tsnr)))
             yield Volume(voxels, self.grid.affine, index, self.tr_s, self.slice_times_s, series)
+
+    def t1(self) -> Volume:
+        """With skull, scalp, noise and uneven brightness; before `position` moves the head."""
+        from sim_scanner.head import image_of_head
+
+        affine = np.diag([1.5, 1.5, 1.5, 1])
+        affine[:3, 3] = -96, -132, -80
+        voxels = image_of_head(Grid((128, 152, 124), affine), np.eye(4), self.head, is_t1=True)
+        voxels *= np.linspace(0.85, 1.15, 152, dtype=np.float32)[:, None]
+        noise = np.random.default_rng([self.seed, 4]).normal(0, 20, voxels.shape)
+        return Volume(np.round(np.abs(voxels + noise)), affine, 0, series=Series(description="T1"))
 
     def write_events(self, path: Path) -> None:
         rows = [(event.onset_s, event.duration_s, event.condition) for event in self.events]
@@ -151,6 +171,9 @@ class Phantom:
         for name in _CENTRES_MM:
             path = folder / f"{name}_percent.nii.gz"
             write_image(path, self.true_activation(name), self.grid.affine)
+        if self.head:
+            t1 = self.t1()
+            write_image(folder / "T1w.nii.gz", t1.voxels, t1.affine)
         facts = {
             name: getattr(self, name) for name in self.__dataclass_fields__ if name != "motion"
         }

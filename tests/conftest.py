@@ -33,6 +33,14 @@ def pytest_sessionfinish(session):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Shared by the workers, and apart from the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    is_worker = "PYTEST_XDIST_WORKER" in os.environ
+    os.environ["XDG_CACHE_HOME"] = str((folder.parent if is_worker else folder) / "cache")
+
+
 @pytest.fixture(scope="session")
 def real():
     """Gives the folder of a real data set by name."""

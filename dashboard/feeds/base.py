@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from dashboard.feeds.data import RunData, Underlay, Wish
+from dashboard.feeds.data import RunData, Wish
 from rt.arrays import Floats32
 from rt.display.colours import tsnr_as_grey
+from rt.display.underlays import Underlay
 from rt.errors import describe
 
 

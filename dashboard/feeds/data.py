@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rt.arrays import Array, Booleans, Floats, Floats32
+from rt.arrays import Booleans, Floats, Floats32
+from rt.display.underlays import Underlay
 from rt.record.journal import Probe
 from rt.result import CARPET_VOXELS
 
 
 @dataclass(frozen=True)
 class Wish:
-    """`underlay` is "reference", "latest" or "tsnr". `n_volumes` rewinds a finished run."""
+    """`underlay` is a key of the toolbar's picker. `n_volumes` rewinds a finished run."""
 
     contrast: str = ""
     kind: str = "z"
@@ -31,14 +32,6 @@ class MapView:
     values: Floats32
     survives: Booleans
     summary: dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Underlay:
-    """Bytes, and what to call them."""
-
-    grey: Array
-    caption: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,11 @@ import numpy as np
 
 from dashboard.connection import Connection
 from dashboard.feeds.base import Feed, tsnr_underlay
-from dashboard.feeds.data import History, MapView, RunData, Underlay, Wish
+from dashboard.feeds.data import History, MapView, RunData, Wish
 from rt.arrays import Array
 from rt.client import EngineError, unpack_array
 from rt.display.colours import as_grey
+from rt.display.underlays import Underlay, anatomical_underlay
 
 _SILENCE_S = 4.0
 _TSNR_EVERY = 5  # volumes
@@ -61,7 +62,9 @@ class LiveFeed(Feed):
             self.data = replace(self.data, state=state, advice=status["advice"])
         self._update("alarms", (status["n_alarms"], state), lambda: self._ask("alarms")["alarms"])
         if status["run_id"]:
-            self._update("description", status["n_live_events"], self._description)
+            self._update(
+                "description", (status["n_live_events"], status["revision"]), self._description
+            )
             for name in ("mask", "reference"):
                 self._update(name, status["revision"], lambda n=name: self._image(n))  # type: ignore[misc]
             while len(self.data.history.rows) < status["n_volumes"]:
@@ -73,13 +76,24 @@ class LiveFeed(Feed):
 
     def _fetch_wished(self, wish: Wish, status: dict[str, Any]) -> None:
         n_volumes, has_map = status["n_volumes"], wish.contrast in status["estimable"]
-        of_map = (wish.contrast, wish.kind, has_map, status["map_index"])
+        of_map = (
+            wish.contrast,
+            wish.kind,
+            has_map,
+            status["map_index"],
+            status["revision"],
+            status["run_status"],
+        )
         self._update("view", of_map, lambda: self._view(wish) if has_map else None)
         age = {"latest": n_volumes, "tsnr": n_volumes // _TSNR_EVERY}.get(wish.underlay)
         self._update(
             "underlay", (wish.underlay, age, status["revision"]), lambda: self._underlay(wish)
         )
-        self._update("timecourse", (wish.probe, n_volumes), lambda: self._timecourse(wish))
+        self._update(
+            "timecourse",
+            (wish.probe, n_volumes, status["revision"]),
+            lambda: self._timecourse(wish),
+        )
 
     def _ask(self, op: str, **fields: Any) -> dict[str, Any]:
         assert self._connection.control
@@ -128,8 +142,10 @@ class LiveFeed(Feed):
         if wish.underlay == "latest" and (grey := self._image("latest")) is not None:
             return Underlay(grey, "latest volume, as received")
         tsnr = tsnr_underlay(self._image("tsnr")) if wish.underlay == "tsnr" else None
-        reference = self.data.reference
-        return tsnr or (None if reference is None else Underlay(as_grey(reference), ""))
+        if self.data.reference is None:
+            return None
+        grey = as_grey(self.data.reference)
+        return tsnr or anatomical_underlay(wish.underlay, grey, self._image) or Underlay(grey, "")
 
     def _timecourse(self, wish: Wish) -> dict[str, Any] | None:
         with contextlib.suppress(EngineError):  # a wish that is left over from another run

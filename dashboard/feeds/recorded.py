@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from dashboard.feeds.base import Feed, tsnr_underlay
-from dashboard.feeds.data import History, MapView, RunData, Underlay, Wish
+from dashboard.feeds.data import History, MapView, RunData, Wish
 from rt.arrays import Array
 from rt.display.colours import as_grey
+from rt.display.underlays import Underlay, anatomical_underlay
 from rt.errors import SettingsError
 from rt.record.reader import RecordedRun
 from rt.record.review import Review
@@ -102,7 +103,9 @@ class RecordedFeed(Feed):
             grey = as_grey(self._review.volume_at(n - 1), like=reference)
             return Underlay(grey, f"volume {n - 1}, as received")
         tsnr = tsnr_underlay(self._run.image("tsnr")) if wish.underlay == "tsnr" else None
-        return tsnr or Underlay(as_grey(reference), "")
+        anatomy, grey = self._run.anatomy, as_grey(reference)
+        anatomical = anatomy and anatomical_underlay(wish.underlay, grey, anatomy.picture)
+        return tsnr or anatomical or Underlay(grey, "")
 
     def _timecourse(self, wish: Wish, n: int) -> dict[str, Any] | None:
         if wish.probe is None or not 0 < n <= self._review.pipeline.next_index:

@@ -9,9 +9,9 @@ from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QP
 from PySide6.QtWidgets import QWidget
 
 from dashboard import theme
-from dashboard.feeds.data import Underlay
 from rt.arrays import Array, Booleans
 from rt.display.brain import Brain, Overlay, Panel, Voxel
+from rt.display.underlays import Underlay
 
 _BAR_HEIGHT, _BAR_WIDTH = 28, 120
 _FORMATS = {
@@ -133,7 +133,7 @@ class BrainView(QWidget):
     def _draw_panel(self, painter: QPainter, scene: Scene, panel: Panel) -> None:
         brain, box = scene.brain, QRectF(*panel.box)
         painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, True)
-        painter.drawImage(box, as_image(brain.underlay(panel, scene.underlay.grey)))
+        painter.drawImage(box, as_image(brain.underlay(panel, scene.underlay)))
         painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, False)
         if scene.overlay:
             painter.drawImage(box, as_image(brain.overlay(panel, scene.overlay)))

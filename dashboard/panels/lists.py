@@ -51,9 +51,15 @@ class ClusterTable(QWidget):
         self.table.clearSelection()  # the rows change places as the map grows
         self.table.setColumnCount(len(header))
         self.table.setHorizontalHeaderLabels(header)
-        for column in (2, 3, len(header) - 1):
-            self.table.horizontalHeader().setSectionResizeMode(column, QHeaderView.ResizeMode.Fixed)
-            self.table.setColumnWidth(column, 112)
+        for column, name in enumerate(header):
+            is_wide = name in ("MNI", "Talairach", "x, y, z mm")
+            width = (
+                98 if is_wide else max(self.table.fontMetrics().horizontalAdvance(name) + 12, 50)
+            )
+            is_flexible = name == "label" or (len(header) <= 8 and len(name) < 8)
+            mode = QHeaderView.ResizeMode.Stretch if is_flexible else QHeaderView.ResizeMode.Fixed
+            self.table.horizontalHeader().setSectionResizeMode(column, mode)
+            self.table.setColumnWidth(column, width + 14 * (len(header) <= 9))
         self.table.setRowCount(len(rows))
         for row, cells in enumerate(rows):
             for column, text in enumerate(cells):

@@ -9,6 +9,8 @@ from rt.display.colours import KIND_NAMES
 MODES = {"planes": "Planes", "mosaic": "Mosaic", "glass": "Glass"}
 _UNDERLAYS = {"reference": "on reference", "latest": "on latest", "tsnr": "on tSNR"}
 
+_EDGES = {"coregistration": "T1 edges", "normalisation": "MNI edges"}
+
 
 class Toolbar(QWidget):
     def __init__(self) -> None:
@@ -48,6 +50,13 @@ class Toolbar(QWidget):
         return next(name for name, each in self.modes.items() if each.isChecked())
 
     def offer(self, data: RunData) -> None:
+        anatomy = data.description.get("anatomy") or {"scores": {}}
+        has_t1 = "coregistration" in anatomy["scores"] and anatomy["state"] == "ready"
+        is_new = has_t1 and self.underlay.findData("t1") < 0
+        edges = {name: _EDGES[name] for name in anatomy["scores"]}
+        theme.fill(self.underlay, _UNDERLAYS | ({"t1": "on T1"} if has_t1 else {}) | edges)
+        if is_new and self.underlay.currentData() == "reference":
+            self.underlay.setCurrentIndex(self.underlay.findData("t1"))
         contrasts = {name: name for name in data.description.get("contrasts", ())}
         theme.fill(self.contrast, contrasts or {"": "no contrast"})
         if data.view or not self.kind.count():

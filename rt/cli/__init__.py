@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+from rt.cli.anatomy import anatomy
 from rt.cli.check import check
 from rt.cli.dashboard import dashboard
 from rt.cli.demo import demo
+from rt.cli.group import group
 from rt.cli.inspect import inspect
 from rt.cli.keys import keys
 from rt.cli.replay import replay
@@ -39,6 +41,8 @@ for command in (
     report,
     roi,
     train,
+    anatomy,
+    group,
     keys,
     thermometer,
 ):

@@ -43,17 +43,18 @@ Within = Annotated[
         "--within",
         metavar="REGION",
         help="Look only in a mask, in labels of an atlas (atlas.nii:17,53) or in a sphere "
-        "(x,y,z,radius in mm).",
+        "(x,y,z,radius in mm). Put mni: in front for MNI space.",
     ),
 ]
 
 
-def parse_region(text: str | None) -> "Region | None":
+def parse_region(given: str | None) -> "Region | None":
     from rt.config import RegionSettings
     from rt.regions import read_region
 
-    if text is None:
+    if given is None:
         return None
+    text = re.sub("(?i)^mni:", "", given)
     roi: dict[str, object] = {"file": text}
     if re.fullmatch(r"[-+\d.,; ]+", text):
         *centre, radius = re.split(r"[,; ]+", text.strip())
@@ -61,9 +62,11 @@ def parse_region(text: str | None) -> "Region | None":
     elif atlas := re.fullmatch(r"(.+):(\d+(?:,\d+)*)", text):
         roi = {"file": atlas[1], "labels": atlas[2].split(",")}
     try:
-        settings = RegionSettings.model_validate(roi)
+        settings = RegionSettings.model_validate(
+            roi | {"space": "native" if text == given else "mni"}
+        )
     except ValueError:
-        raise SettingsError(f'--within "{text}" is no file, and no x,y,z,radius.') from None
+        raise SettingsError(f'The region "{text}" is no file, and no x,y,z,radius.') from None
     return read_region(settings)
 
 

@@ -42,6 +42,12 @@ def simulate(
     seed: Annotated[
         int, typer.Option(min=0, metavar="N", help="For the phantom's noise and motion.")
     ] = 0,
+    head: Annotated[
+        int,
+        typer.Option(
+            min=0, metavar="N", help="Give the phantom a head of another shape, and a T1."
+        ),
+    ] = 0,
 ) -> None:
     """Play a scanner."""
     from rt.cli.console import plain_console, progress_bar
@@ -50,7 +56,7 @@ def simulate(
     phantom = None
     if source == "phantom":
         phantom = Phantom(
-            n_volumes=volumes or Phantom.n_volumes, tr_s=tr or Phantom.tr_s, seed=seed
+            n_volumes=volumes or Phantom.n_volumes, tr_s=tr or Phantom.tr_s, seed=seed, head=head
         )
     elif volumes:
         raise SettingsError("--volumes applies to the phantom only.")

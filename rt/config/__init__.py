@@ -1,5 +1,6 @@
 """Typed, validated settings, and how they are read from TOML."""
 
+from rt.config.anatomy import AnatomySettings
 from rt.config.feedback import FeedbackSettings, OutletSettings, RegionSettings, ShamSettings
 from rt.config.judging import GoalSettings, InferenceSettings, QualitySettings
 from rt.config.loading import load_settings, settings_from_dict
@@ -12,6 +13,7 @@ from rt.config.settings import (
 )
 
 __all__ = [
+    "AnatomySettings",
     "FeedbackSettings",
     "GoalSettings",
     "InferenceSettings",

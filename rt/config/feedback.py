@@ -26,17 +26,26 @@ Millimetres = Annotated[float, Field(ge=-1000, le=1000)]
 
 
 class RegionSettings(Section):
-    """A mask, some labels of an atlas, or a sphere. A bare path stands for `file`."""
+    """A mask, some labels of an atlas, a sphere or a tissue. A bare path stands for `file`."""
 
     file: File | None = None
     labels: Annotated[tuple[int, ...], OneOrMore] = ()
     centre_mm: tuple[Millimetres, Millimetres, Millimetres] | None = None
     radius_mm: float | None = Field(default=None, gt=0, le=100)
+    space: Literal["native", "mni"] = "native"
+    tissue: Literal["grey", "white", "csf"] | None = None
+
+    @property
+    def needs_anatomy(self) -> bool:
+        return self.space == "mni" or self.tissue is not None
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
         of_sphere = [self.centre_mm is not None, self.radius_mm is not None]
-        if any(of_sphere) if self.file else (not all(of_sphere) or self.labels):
+        if self.tissue:
+            if any(of_sphere) or self.file or self.labels:
+                raise ValueError("a tissue is a region by itself")
+        elif any(of_sphere) if self.file else (not all(of_sphere) or self.labels):
             raise ValueError("give a file (with labels, for an atlas), or centre_mm and radius_mm")
         return self
 
@@ -99,6 +108,10 @@ class FeedbackSettings(Section):
     def trigger_name(self) -> str | None:
         has_trigger = self.trigger_above is not None or self.trigger_below is not None
         return f"{self.name}_trigger" if has_trigger else None
+
+    @property
+    def regions(self) -> list[RegionSettings]:
+        return list(filter(None, (self.roi, self.minus, *self.rois)))
 
     @property
     def columns(self) -> list[str]:

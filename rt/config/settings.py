@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from rt.config.anatomy import AnatomySettings
 from rt.config.feedback import FeedbackSettings, OutletSettings, ShamSettings
 from rt.config.fields import File, Name, OneOrMore, Seconds, Section, VolumeCount
 from rt.config.judging import GoalSettings, InferenceSettings, QualitySettings
@@ -29,7 +30,7 @@ Hrf = Literal[
     "fourier",
     "fir",
 ]
-Confound = Literal["motion", "motion24", "global"]
+Confound = Literal["motion", "motion24", "global", "white", "csf"]
 
 
 class InputSettings(Section):
@@ -190,12 +191,24 @@ class Settings(Section):
     contrasts: dict[Name, str] = Field(default_factory=dict)
     inference: InferenceSettings = InferenceSettings()
     goal: GoalSettings | None = None
+    anatomy: AnatomySettings = AnatomySettings()
     quality: QualitySettings = QualitySettings()
     feedback: Annotated[tuple[FeedbackSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
     sham: ShamSettings = ShamSettings()
     outlet: Annotated[tuple[OutletSettings, ...], OneOrMore] = Field((), max_length=MAX_SIGNALS)
     stream: StreamSettings = StreamSettings()
     output: OutputSettings = OutputSettings()
+
+    @property
+    def needs_anatomy(self) -> bool:
+        regions = [region for signal in self.feedback for region in signal.regions]
+        regions += filter(None, [self.inference.region, self.goal.region if self.goal else None])
+        regions += self.inference.regions.values()
+        return (
+            any(getattr(self.anatomy, name) for name in ("t1", "mni", "fit", "atlas"))
+            or any(region.needs_anatomy for region in regions)
+            or bool({"white", "csf"} & set(self.model.confounds))
+        )
 
     @property
     def shows_evidence(self) -> bool:

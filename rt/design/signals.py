@@ -19,6 +19,8 @@ from rt.text import from_cell
 if TYPE_CHECKING:
     from rt.preprocess.stage import Preprocessed
 
+TISSUE_COLUMNS = {"white": "white_matter", "csf": "csf"}
+
 
 @dataclass(frozen=True, eq=False)
 class Supplied:
@@ -50,7 +52,12 @@ def measured_names(settings: Settings) -> list[str]:
     suffixes = ["", "_derivative1", "_power2", "_derivative1_power2"][: _motion_sets(settings)]
     names = [name + suffix for suffix in suffixes for name in MOTION_COLUMNS]
     names += ["global_signal"] * ("global" in model.confounds)
-    return names + list(model.confound_masks) + ["seed"] * (model.seed is not None)
+    names += list(model.confound_masks) + ["seed"] * (model.seed is not None)
+    return names + [TISSUE_COLUMNS[name] for name in confound_tissues(settings)]
+
+
+def confound_tissues(settings: Settings) -> list[str]:
+    return [name for name in TISSUE_COLUMNS if name in settings.model.confounds]
 
 
 def _motion_sets(settings: Settings) -> int:
@@ -61,7 +68,7 @@ def _motion_sets(settings: Settings) -> int:
 
 
 class MeasuredSignals:
-    """The columns of `measured_names`. `regions` are weights on the run's grid, in that order."""
+    """`measured_names` but for the tissues. `regions` are weights on the grid, in that order."""
 
     def __init__(self, settings: Settings, regions: Mapping[str, Floats]) -> None:
         self._motion_sets = _motion_sets(settings)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel import orientations
+from scipy import ndimage
 
 from rt.arrays import Array, Booleans, Floats
 from rt.display.colours import Scale
+from rt.display.underlays import EDGE_COLOUR, Underlay
 from rt.geometry import Grid
 
 Voxel = tuple[int, int, int]
@@ -133,13 +135,38 @@ class Brain:
             for k, at in enumerate(place)
         ]
 
-    def underlay(self, panel: Panel, grey: Array) -> Array:
-        """(row, column) bytes, from the top left."""
-        if panel.place is not None:
-            return self._flat(panel, np.take(self._upright(grey), panel.place, panel.axis))
-        thickness = self._upright(grey).mean(axis=panel.axis)
+    def underlay(self, panel: Panel, underlay: Underlay) -> Array:
+        """(row, column) bytes from the top left, with a third axis of colours if it has edges."""
+        if panel.place is None:
+            thickness = self._upright(underlay.grey).mean(axis=panel.axis)
+            return self._flat(
+                panel, (115 * np.sqrt(thickness / (thickness.max() or 1))).astype(np.uint8)
+            )
+        grey = self._slice(panel, underlay.grey)
+        if underlay.outlined is None:
+            return grey
+        # Both are enlarged, so that the line is thinner than a voxel.
+        inside = (
+            ndimage.zoom(
+                self._slice(panel, underlay.outlined).astype(np.float32),
+                2,
+                order=1,
+                mode="nearest",
+                grid_mode=True,
+            )
+            > 0.5
+        )
+        grey = ndimage.zoom(
+            grey, np.divide(inside.shape, grey.shape), order=1, mode="nearest", grid_mode=True
+        )
+        edge = inside & ~ndimage.binary_erosion(inside)
+        return np.where(edge[..., None], np.array(EDGE_COLOUR, np.uint8), grey[..., None])
+
+    def _slice(self, panel: Panel, voxels: Array) -> Array:
+        upright = self._upright(voxels)
+        parts = upright.shape[panel.axis] // self.counts[panel.axis]
         return self._flat(
-            panel, (115 * np.sqrt(thickness / (thickness.max() or 1))).astype(np.uint8)
+            panel, np.take(upright, (panel.place or 0) * parts + parts // 2, panel.axis)
         )
 
     def overlay(self, panel: Panel, overlay: Overlay) -> Array:
@@ -227,7 +254,13 @@ class Brain:
         return laid
 
     def _upright(self, voxels: Array) -> Array:
-        return orientations.apply_orientation(voxels, self._turn)[tuple(self._crop)]
+        """`voxels` may split each of the grid's into several."""
+        parts = (np.array(voxels.shape) // self.grid.shape)[np.argsort(self._turn[:, 0])]
+        crop = [
+            slice(c.start and c.start * n, c.stop and c.stop * n)
+            for c, n in zip(self._crop, parts, strict=True)
+        ]
+        return orientations.apply_orientation(voxels, self._turn)[tuple(crop)]
 
     def _is_flipped(self, axis: int) -> bool:
         return self._is_radiological and axis != 0

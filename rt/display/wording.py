@@ -1,10 +1,15 @@
 """Numbers and results as they are written for people."""
 
+from collections.abc import Iterable
 from typing import Any
 
 
 def p_value(p: float | None) -> str:
     return "–" if p is None else "< .001" if p < 0.001 else f"{p:.3f}".removeprefix("0")  # noqa: RUF001
+
+
+def position(point_mm: Iterable[float]) -> str:
+    return ", ".join(str(round(mm)) for mm in point_mm)
 
 
 def clock(seconds: float) -> str:
@@ -50,6 +55,11 @@ def peak_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         "z",
         "x, y, z mm",
     ]
+    first = summary["peaks"][0] if summary["peaks"] else {}
+    spaces = {"mni": "MNI", "talairach": "Talairach"} if "mni_x" in first else {}
+    has_labels = any(peak.get("label") for peak in summary["peaks"])
+    if spaces:  # these are the ones to quote, and there is no room for all three
+        header[-1:] = [*spaces.values(), *["label"] * has_labels]
     rows, last = [], None
     for peak in summary["peaks"]:
         cluster = [str(peak["cluster"]), str(peak["voxels"]), p_value(peak["cluster_p_fwe"])]
@@ -58,7 +68,9 @@ def peak_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
                 *(cluster if peak["cluster"] != last else [""] * 3),
                 *(p_value(peak[key]) for key in ("peak_p_fwe", "peak_q_fdr")),
                 *(f"{peak[key]:.2f}" for key in ("statistic", "z")),
-                ", ".join(str(round(peak[key])) for key in ("x_mm", "y_mm", "z_mm")),
+                *(position(peak[f"{space}_{axis}"] for axis in "xyz") for space in spaces),
+                *[position(peak[f"{axis}_mm"] for axis in "xyz")] * (not spaces),
+                *[peak.get("label") or ""] * has_labels,
             ]
         )
         last = peak["cluster"]

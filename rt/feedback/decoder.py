@@ -1,21 +1,15 @@
 """A linear decoder, and its file: a .npz of plain arrays."""
 
-import io
 import math
-import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from rt.arrays import Array, Floats
-from rt.errors import SettingsError, describe
 from rt.images import Image
-from rt.limits import MAX_DECODER_BYTES, MEBIBYTE
+from rt.npz import npz_bytes, read_npz
 from rt.volume import is_usable_affine
-
-_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +38,7 @@ class Decoder:
         return images
 
     def to_bytes(self) -> bytes:
-        content = io.BytesIO()
-        np.savez_compressed(
-            content,
-            format_version=_FORMAT_VERSION,
+        return npz_bytes(
             classes=np.array(self.classes),
             voxels=self.voxels,
             weights=self.weights,
@@ -57,33 +48,10 @@ class Decoder:
             smooth_fwhm=self.smooth_fwhm,
             accuracy=self.accuracy,
         )
-        return content.getvalue()
 
 
 def read_decoder(path: Path) -> Decoder:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_DECODER_BYTES:
-                raise ValueError(f"it is over the limit of {MAX_DECODER_BYTES // MEBIBYTE} MiB")
-        with np.load(path, allow_pickle=False) as arrays:
-            if arrays["format_version"] > _FORMAT_VERSION:
-                raise ValueError("it was written by a newer rtfmri")
-            return _checked(path.name, dict(arrays))
-    except OSError as error:
-        raise SettingsError(f"Cannot read {path}: {describe(error)}.") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        MemoryError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise SettingsError(
-            f"{path.name} is not a decoder from rtfmri train: {describe(error).rstrip('.')}."
-        ) from error
+    return read_npz(path, "a decoder from rtfmri train", lambda arrays: _checked(path.name, arrays))
 
 
 def _checked(name: str, arrays: dict[str, Array]) -> Decoder:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Examples:
     blocks: Array
     mask: Booleans
     reference: Image
+    folder: Path
     smooth_fwhm: float
 
 
@@ -81,7 +83,15 @@ def gather_examples(
                 facts.append((label, number, block))
     labels, run_numbers, blocks = np.array(facts, int).reshape(-1, 3).T
     return Examples(
-        list(classes), np.array(features), labels, run_numbers, blocks, mask, reference, *smoothings
+        list(classes),
+        np.array(features),
+        labels,
+        run_numbers,
+        blocks,
+        mask,
+        reference,
+        runs[0].folder,
+        *smoothings,
     )
 
 

@@ -1,14 +1,17 @@
 """A region from the best voxels of an earlier run's contrast."""
 
 import heapq
+from pathlib import Path
 
 import numpy as np
 
+from rt.anatomy.fit import read_fit
+from rt.anatomy.placed import Anatomy
 from rt.arrays import Array, Floats
 from rt.errors import RtfmriError, SettingsError
 from rt.images import Image, read_reference
 from rt.record.reader import RecordedRun
-from rt.regions import Region
+from rt.regions import Region, Standard
 from rt.text import suggestion
 
 _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -39,7 +42,7 @@ def best_voxels(
     reference = read_reference(run.folder)
     z: Array = run.map(contrast).get_fdata() * (-1 if is_negative else 1)
     if within:
-        z *= on_reference(within, reference) > 0
+        z *= on_reference(within, reference, run.folder) > 0
     if z.max() < least_z or z.max() <= 0:
         raise RtfmriError(
             f'No voxel of "{contrast}" reaches z = {least_z:g}'
@@ -52,8 +55,13 @@ def best_voxels(
     return Image(contrast, chosen, reference.affine, reference)
 
 
-def on_reference(region: Region, reference: Image) -> Floats:
-    """The region's weights in the run that has this reference."""
+def on_reference(region: Region, reference: Image, folder: Path) -> Floats:
+    """The region's weights in the run that has this reference and folder."""
+    if isinstance(region, Standard):
+        fit = read_fit(folder)
+        region = Anatomy(
+            fit, reference.grid, movement_between(fit.reference, reference), None
+        ).mask_of(region)
     weights = region.weights_on(reference.grid, movement_between(region.reference, reference))
     if not weights.any():
         raise SettingsError(f"{region.name} lies outside the scan.")

@@ -42,7 +42,7 @@ class Site:
         self.weights: dict[str, list[Floats]] = {}  # of each signal's regions, for the record
 
     def make_signal(self, plan: Plan) -> signals.Signal:
-        """Raises OutOfView or NotAligned."""
+        """Raises OutOfView, NotAligned or NotYet."""
         settings = plan.settings
         weights = self.weights[settings.name] = [self._weights(plan, r) for r in plan.regions]
         if plan.pattern:
@@ -68,8 +68,8 @@ class Site:
             return signals.UsersOwn(plan.plugin)
         return _OF_REGIONS[settings.kind](settings, weights)
 
-    def _weights(self, plan: Plan, region: Region) -> Floats:
-        movement = self._placement.movement(region.reference)
+    def _weights(self, plan: Plan, given: Region) -> Floats:
+        region, movement = self._placement.locate(given)
         weights = self._order.gather(region.weights_on(self._grid, movement))
         if not weights.any():
             raise OutOfView(f"{region.name} lies outside the scanned brain")

@@ -13,8 +13,8 @@ from rt.feedback.shaping import Shaper
 from rt.feedback.signals import Sample, Signal
 from rt.feedback.siting import OutOfView, Site
 from rt.geometry import Grid, Pose
-from rt.preprocess.placement import NotAligned
-from rt.regions import looks_like_an_atlas
+from rt.preprocess.placement import NotAligned, NotYet
+from rt.regions import Standard, looks_like_an_atlas
 from rt.result import Result, Values
 from rt.study import Study
 
@@ -26,6 +26,7 @@ class _Channel:
     plan: Plan
     shaper: Shaper
     signal: Signal | None = None
+    is_waiting: bool = False
     last_sent: float | None = None
     quiet_until_s: float = 0.0
 
@@ -44,13 +45,24 @@ class FeedbackStage:
 
     def set_up(self, site: Site) -> None:
         """Once the reference volume has come."""
+        self.region_weights = site.weights
         for channel in self._channels:
             channel.shaper = Shaper(channel.plan.settings, self.schedule.tr_s)
+            channel.signal, channel.is_waiting = None, not channel.plan.logged
+        self.start_waiting(site)
+
+    def start_waiting(self, site: Site) -> None:
+        """Signals in MNI space or a tissue start once the anatomy is known."""
+        for channel in (each for each in self._channels if each.is_waiting):
+            name, channel.is_waiting = channel.plan.settings.name, False
             try:
-                channel.signal = None if channel.plan.logged else site.make_signal(channel.plan)
+                channel.signal = site.make_signal(channel.plan)
             except (OutOfView, NotAligned) as problem:
                 self._refuse(channel.plan, problem)
-        self.region_weights = site.weights
+            except NotYet:
+                channel.is_waiting = True
+                message = f'"{name}" has no value until the anatomy is fitted.'
+                self._alarms.once("awaiting_anatomy", message, about=name)
 
     def update(self, result: Result) -> Result:
         """The result with its feedback."""
@@ -101,7 +113,9 @@ class FeedbackStage:
     def _check_early(self, plan: Plan, grid: Grid, will_move: bool) -> None:
         """What can be told before the reference volume, which may be some way into the run."""
         for region in plan.regions:
-            if not (will_move or region.reference or region.weights_on(grid).any()):
+            if isinstance(region, Standard) or will_move or region.reference:
+                pass
+            elif not region.weights_on(grid).any():
                 self._refuse(plan, OutOfView(f"{region.name} lies outside the field of view"))
             if looks_like_an_atlas(region):
                 message = f"{region.name} holds several whole numbers, which are used as weights."

@@ -39,7 +39,7 @@ def train(examples: Examples, n_voxels: int, within: Region | None = None) -> Tr
     folds, held_out = _folds(examples)
     is_used = examples.features.std(axis=0) > 0
     if within:
-        is_used &= on_reference(within, examples.reference)[examples.mask] > 0
+        is_used &= on_reference(within, examples.reference, examples.folder)[examples.mask] > 0
     if not is_used.any():
         raise SettingsError(f"{within.name if within else 'The scan'} holds no analysed voxel.")
     features, n_voxels = examples.features[:, is_used], min(n_voxels, int(is_used.sum()))

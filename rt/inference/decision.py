@@ -15,7 +15,8 @@ from rt.inference.scope import Scope
 from rt.inference.thresholds import describe_threshold, threshold_z
 
 # On a coarser lattice the theory expects clusters smaller than a voxel, and so passes any voxel.
-_LEAST_FWHM_FOR_EXTENT = 1.5
+# A t field with few degrees of freedom is rougher still.
+_LEAST_FWHM_FOR_EXTENT, _FEW_DF = 1.5, 8
 
 
 class Decision:
@@ -27,7 +28,10 @@ class Decision:
         fwhm_voxels: Floats | None,
         scope: Scope,
         settings: InferenceSettings,
+        more_fwhm_mm: float = 0.0,
     ) -> None:
+        """`more_fwhm_mm` is smoothness that the map has only where it is high."""
+        self.more_fwhm_mm = more_fwhm_mm
         self.vectors = vectors
         self.field = field
         self.is_two_sided = is_two_sided
@@ -119,7 +123,9 @@ class Decision:
     @property
     def _extent_fwhm(self) -> Floats:
         assert self.fwhm_voxels is not None
-        return np.maximum(self.fwhm_voxels, _LEAST_FWHM_FOR_EXTENT)
+        least = _LEAST_FWHM_FOR_EXTENT * (1 + _FEW_DF / (self.field.df or math.inf))
+        more = self.more_fwhm_mm / self.scope.grid.voxel_mm
+        return np.maximum(np.hypot(self.fwhm_voxels, more), least)
 
     def _search(self, fwhm_voxels: Floats) -> Search:
         return Search(self.field, self.scope.lattice.resels(fwhm_voxels), self.n_tails)

@@ -12,7 +12,7 @@ import numpy as np
 from rt.arrays import Booleans, Floats
 
 # With fewer, the estimate of the autocorrelation is too rough to be taken as known.
-LEAST_DF = 20
+LEAST_DF = 30
 # The prior is a mixture, so that an effect far from the expected size is still found.
 _SPREAD = np.array([1 / 4, 1, 4]) ** 2
 

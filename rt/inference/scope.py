@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rt.anatomy.placed import Anatomy
 from rt.arrays import Array, Booleans, Floats
 from rt.geometry import Grid
 from rt.inference.random_fields import Lattice
@@ -19,6 +20,7 @@ class Scope:
     grid: Grid
     within: Booleans | None = None
     regions: dict[str, Booleans] = field(default_factory=dict)
+    anatomy: Anatomy | None = None
 
     @cached_property
     def lattice(self) -> Lattice:

@@ -15,6 +15,8 @@ PEAK_COLUMNS = (
     *("cluster", "voxels", "volume_mm3", "cluster_p_fwe"),
     *("peak_p_fwe", "peak_q_fdr", "peak_p", "log10_e", "statistic", "z"),
     *("x_mm", "y_mm", "z_mm", "i", "j", "k"),
+    *(f"{space}_{axis}" for space in ("mni", "talairach") for axis in "xyz"),
+    "label",
 )
 _MOST_CLUSTERS, _PEAKS_EACH = 50, 3
 _LEAST_Z_FOR_EXTENT = 2.3  # the theory of cluster sizes is for high thresholds
@@ -53,6 +55,14 @@ def results_table(decision: Decision) -> dict[str, Any]:
             )
             place |= dict(zip("ijk", coordinates[:, peak].tolist(), strict=True))
             rows.append(cluster | _of_peak(decision, members[peak], q_of) | place)
+    if scope.anatomy and rows:
+        voxels = np.array([[row[axis] for axis in "ijk"] for row in rows])
+        for row, where in zip(
+            rows, scope.anatomy.describe(scope.grid.to_world(voxels)), strict=True
+        ):
+            for space in ("mni", "talairach"):
+                row |= dict(zip((f"{space}_{axis}" for axis in "xyz"), where[space], strict=True))
+            row["label"] = where["label"]
     return {
         "search_voxels": scope.lattice.n_voxels,
         "fwhm_mm": None if fwhm is None else (fwhm * scope.grid.voxel_mm).tolist(),

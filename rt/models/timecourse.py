@@ -24,6 +24,7 @@ def fit_timecourse(
     names = design.task_columns
     task = design.task_history(len(signal), slice_time_s)[:, : len(names)]
     matrix = np.column_stack([task, *(v for name, v in columns.items() if name not in names)])
+    matrix = np.nan_to_num(matrix)  # tissue signals, before the anatomy had come
     is_usable = is_usable & np.isfinite(signal)
     fit, percent = np.full((2, len(signal)), np.nan)
     if is_usable.any():

@@ -7,25 +7,45 @@ volumes themselves are resliced no further than their own motion asks.
 import numpy as np
 
 from rt.alarm import AlarmLog
+from rt.anatomy.placed import Anatomy
 from rt.arrays import Floats, Floats32
 from rt.geometry import Grid, Pose
 from rt.images import Image
 from rt.preprocess.motion import register
+from rt.regions import Native, Region, Standard
 
 
 class NotAligned(Exception):
     pass
 
 
+class NotYet(Exception):
+    """The anatomy is still being worked out."""
+
+
 class Placement:
-    """`usual` is the reference of whatever does not bring its own."""
+    """`usual` is the reference of whatever does not bring its own.
+
+    `anatomy` is None while it is awaited, and the reason if there will be none.
+    """
 
     def __init__(self, voxels: Floats32, grid: Grid, usual: Image | None, alarms: AlarmLog) -> None:
+        self.anatomy: Anatomy | str | None = None
         self._voxels = voxels
         self._grid = grid
         self._usual = usual
         self._alarms = alarms
         self._movements: dict[object, Floats | None] = {}
+
+    def locate(self, region: Region) -> tuple[Native, Floats | None]:
+        """The region in the scanner's space, and the head's movement since it was there."""
+        if not isinstance(region, Standard):
+            return region, self.movement(region.reference)
+        if self.anatomy is None:
+            raise NotYet
+        if isinstance(self.anatomy, str):
+            raise NotAligned(self.anatomy)
+        return self.anatomy.mask_of(region), None
 
     def movement(self, reference: Image | None) -> Floats | None:
         """World to world; None if there is no earlier run, or it is this one again."""

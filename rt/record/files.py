@@ -7,8 +7,9 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import nibabel as nib
 import numpy as np
@@ -18,6 +19,7 @@ from rt.text import as_cell, from_cell
 
 MISSING = "n/a"
 _HEADER_BYTES = 352
+_MNI_152 = 4  # NIfTI's code for that space
 
 
 def replace_file(path: Path, content: bytes) -> None:
@@ -89,6 +91,14 @@ class GrowingTable:
         self._size = sum(len(line) + 1 for line in [header, *lines[:n_rows]])
         _write_at(self.path, self._size, b"")
 
+    def amend(self, changes: Mapping[int, Mapping[str, float]]) -> None:
+        """By row's number, new values for some of its cells."""
+        rows = [dict(zip(self._columns, row, strict=True)) for row in read_rows(self.path)[1]]
+        cells = ({**row, **changes.get(number, {})}.values() for number, row in enumerate(rows))
+        self.start(
+            [None if cell == MISSING else float(cast(float, cell)) for cell in row] for row in cells
+        )
+
     def append(self, row: dict[str, object]) -> None:
         """A column is zero in the rows that do not have it."""
         if added := [name for name in row if name not in self._columns]:
@@ -115,9 +125,13 @@ def nifti_header(shape: tuple[int, ...], affine: Floats, is_oriented: bool) -> n
     return header
 
 
-def write_image(path: Path, voxels: Array, affine: Floats, is_oriented: bool = True) -> None:
+def write_image(
+    path: Path, voxels: Array, affine: Floats, is_oriented: bool = True, is_mni: bool = False
+) -> None:
     header = nifti_header(voxels.shape, affine, is_oriented)
-    stored = voxels.astype("u1" if voxels.dtype == bool else "<f4")
+    if is_mni:
+        header["sform_code"] = header["qform_code"] = _MNI_152
+    stored = voxels.astype("u1" if voxels.dtype in (bool, np.uint8) else "<f4")
     header.set_data_dtype(stored.dtype)
     path.parent.mkdir(exist_ok=True)
     replace_file(path, _gzipped(header.binaryblock + bytes(4) + stored.tobytes("F")))

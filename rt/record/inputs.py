@@ -12,7 +12,7 @@ from rt.feedback.logged import Logged
 from rt.feedback.plan import Plan
 from rt.images import Image
 from rt.record.files import replace_file, table_lines, write_nifti
-from rt.regions import Mask, Region
+from rt.regions import Region, as_mask
 from rt.study import Study
 
 _FOLDER = "inputs"
@@ -43,6 +43,7 @@ def portable_settings(study: Study, run_folder: Path) -> tuple[dict[str, Any], C
     _keep_region(goal.get("region"), study.goal_region, "goal_region", copies)
     for number, (name, region) in enumerate(study.reported_regions.items(), start=1):
         _keep_region(inference["regions"][name], region, f"region_{number}", copies)
+    _keep_anatomy(settings["anatomy"], study, copies)
     if study.sham:
         # Both arms get the same entry, and neither gets the participant's code.
         nothing = {name: np.zeros(0) for name in study.settings.feedback_columns}
@@ -82,9 +83,20 @@ def _keep_signal(signal: dict[str, Any], plan: Plan, stem: str, copies: "_Copies
         signal["plugin"] = f"{path}:{signal['plugin'].rpartition(':')[2]}"
 
 
+def _keep_anatomy(anatomy: dict[str, Any], study: Study, copies: "_Copies") -> None:
+    """The T1 is not copied, nor its path, which may name the patient. The run keeps the fit."""
+    if anatomy["mni"] is None and study.settings.needs_anatomy:
+        anatomy["mni"] = True
+    anatomy |= {"t1": "scanner" if anatomy["t1"] else None, "fit": None, "cache": None}
+    if study.atlas:
+        names = [["index", "name"], *study.atlas.names.items()]
+        anatomy["atlas"] = copies.image("atlas", study.atlas.image)
+        anatomy["atlas_names"] = copies.table("atlas", names) if study.atlas.names else None
+
+
 def _keep_region(entry: Any, region: Region | None, stem: str, copies: "_Copies") -> None:
-    if isinstance(region, Mask):
-        entry.update(file=copies.image(stem, region.image), labels=[])
+    if mask := as_mask(region):
+        entry.update(file=copies.image(stem, mask.image), labels=[])
 
 
 class _Copies:

@@ -68,7 +68,13 @@ class Journal:
         names, matrix = self.design(0, len(rows))
         times_s, mask = pipeline.timing.model_times_s, pipeline.mask
         analysed = voxels[:0] if mask is None else voxels[mask[tuple(voxels.T)]]
-        return {**vars(probe), "n_voxels": len(analysed)} | fit_timecourse(
+        anatomy, grid = pipeline.anatomy.in_mni, pipeline.grid
+        where = (
+            anatomy.describe(grid.to_world(np.array([probe.voxel])))[0]
+            if anatomy and grid and probe.voxel
+            else None
+        )
+        return {**vars(probe), "n_voxels": len(analysed), "where": where} | fit_timecourse(
             self.voxels.course(voxels, len(rows)),
             np.array([row["status"] == "ok" for row in rows], bool),
             dict(zip(names, matrix.T, strict=True)),

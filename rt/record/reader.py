@@ -13,11 +13,14 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
 from rt.alarm import Alarm, Level
+from rt.anatomy.fit import FIT_FILE, read_fit
+from rt.anatomy.placed import Anatomy
 from rt.arrays import Floats, Floats32, Shape
 from rt.config import FeedbackSettings, Settings, settings_from_dict
 from rt.design.events import Event, read_events
 from rt.errors import RtfmriError, SettingsError, describe
 from rt.formats.part import BadFile, check_shape
+from rt.geometry import Grid
 from rt.record import FORMAT_VERSION
 from rt.record.files import MISSING, read_rows, read_volumes
 from rt.result import CARPET_VOXELS, Row, Values
@@ -62,7 +65,10 @@ class RecordedRun:
             else signal
             for signal in settings.feedback
         )
-        return settings.model_copy(update={"feedback": signals})
+        anatomy = settings.anatomy
+        if self.info["anatomy"] and self.info["anatomy"]["scores"]:
+            anatomy = anatomy.model_copy(update={"fit": self.folder.absolute() / FIT_FILE})
+        return settings.model_copy(update={"feedback": signals, "anatomy": anatomy})
 
     @cached_property
     def feedback(self) -> list[Values]:
@@ -118,15 +124,26 @@ class RecordedRun:
                 for _, index, level, code, message in read_rows(self.folder / "alarms.tsv")[1]
             ]
 
-    def map(self, contrast: str, kind: str = "z") -> nib.Nifti1Image:
+    def map(self, contrast: str, kind: str = "z", space: str = "native") -> nib.Nifti1Image:
         maps = self.info["maps"]
         if contrast not in maps:
             raise KeyError(f'There is no map of "{contrast}". {suggestion(contrast, maps)}')
         files = maps[contrast]["files"]
         if kind not in files:
             raise KeyError(f'There is no "{kind}" map. {suggestion(kind, files)}')
+        folder = self.folder / {"native": "maps", "mni": "maps/mni"}[space]
+        if not folder.exists():
+            raise KeyError("The run has no maps in MNI space. Set anatomy.mni = true.")
         with self._reading(files[kind]):
-            return nib.Nifti1Image.from_filename(self.folder / "maps" / Path(files[kind]).name)
+            return nib.Nifti1Image.from_filename(folder / Path(files[kind]).name)
+
+    @cached_property
+    def anatomy(self) -> Anatomy | None:
+        """Its fit, even a poor one."""
+        if not ((facts := self.info["anatomy"]) and facts["scores"]):
+            return None
+        movement = np.array(facts["movement"], float) if facts["movement"] else None
+        return Anatomy(read_fit(self.folder), Grid(self.shape, self.affine), movement, None)
 
     def image(self, name: str) -> Floats32 | None:
         """The voxels of "reference", "mask", "tsnr" or "ar1", if the run has that image."""

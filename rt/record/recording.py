@@ -15,6 +15,7 @@ from rt.errors import describe
 from rt.images import REFERENCE_FILE
 from rt.inference.table import PEAK_COLUMNS
 from rt.record import FORMAT_VERSION
+from rt.record.anatomy import save_anatomy, save_in_mni
 from rt.record.files import (
     GrowingImage,
     GrowingTable,
@@ -71,7 +72,7 @@ class Recording:
         if study.settings.output.save_preprocessed:
             self._preproc = GrowingImage(folder / "preproc.nii.gz", *layout)
         self._n_volumes = self._n_events = 0
-        self._has_mask = self._has_design = False
+        self._has_mask = self._has_design = self._has_anatomy = False
 
     def start(self) -> None:
         self._submit(
@@ -89,6 +90,7 @@ class Recording:
         """Cut every file back to the volumes that were saved whole, and continue from there."""
         self._n_volumes = self._run.pipeline.next_index
         self._has_design = self._n_volumes > 0
+        self.add_anatomy()
         growing = (self._bold, self._preproc, self._volumes, *self._tables.values())
         self._submit(
             self._lock.acquire,
@@ -101,6 +103,7 @@ class Recording:
 
     def add_volume(self, volume: Volume | None, result: Result, row: Row) -> None:
         self._n_volumes = result.index + 1
+        self.add_anatomy()
         voxels = volume.voxels if volume and result.status != "missing" else None
         self.add_events()
         self._save_mask()
@@ -133,6 +136,12 @@ class Recording:
             self._submit(partial(self._events.append, dict(row)))
         self._n_events = len(events)
 
+    def add_anatomy(self) -> None:
+        """Once, and ahead of any run.json that tells of it."""
+        if not self._has_anatomy and (anatomy := self._run.pipeline.anatomy.placed):
+            self._has_anatomy = True
+            self._submit(partial(save_anatomy, self._run.folder, anatomy))
+
     def add_alarm(self, row: dict[str, object]) -> None:
         self._submit(partial(self._alarms.append, row))
 
@@ -148,11 +157,14 @@ class Recording:
     def finish(self, status: str) -> None:
         run, pipeline = self._run, self._run.pipeline
         self._save_mask()
+        self.add_anatomy()
         summary = self._save_maps(pipeline.maps() if run.has_maps else {})
         if pipeline.study.settings.model.noise == "ar1" and summary:
             self._submit(partial(self._save_image, "ar1.nii.gz", pipeline.rho))
         if (tsnr := pipeline.tsnr) is not None:
             self._submit(partial(self._save_image, "tsnr.nii.gz", tsnr))
+        if pipeline.late_design_values:
+            self._submit(partial(self._design.amend, pipeline.late_design_values))
         content = self._content(status, summary)
         self._submit(
             self._rewrite_events(until_s=self._n_volumes * run.describe()["tr"]),
@@ -173,6 +185,9 @@ class Recording:
             peaks += [[name, *map(peak.get, PEAK_COLUMNS)] for peak in maps.table["peaks"]]
             for kind, file in files.items():
                 self._submit(lambda f=file, m=maps, k=kind: self._save_image(f, m[k]))  # type: ignore[misc]
+                if anatomy := self._run.pipeline.anatomy.in_mni:
+                    path = self._run.folder / "maps" / "mni" / Path(file).name
+                    self._submit(partial(save_in_mni, path, anatomy, maps, kind))
         self._submit(partial(replace_file, self._run.folder / "clusters.tsv", table_lines(peaks)))
         return summary
 

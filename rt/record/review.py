@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rt.arrays import Floats32
-from rt.mapper import Mapper, Observation
+from rt.mapper import Aims, Mapper, Observation
 from rt.models.maps import Maps
 from rt.pipeline import Pipeline
 from rt.record.journal import Journal
@@ -22,7 +22,7 @@ class Review:
     def __init__(self, run: RecordedRun) -> None:
         self._run = run
         study = study_of(run, run.settings.model_copy(update={"goal": None}))
-        self.pipeline = Pipeline(study)
+        self.pipeline = Pipeline(replace(study, fit_from_volume=0))
         self.journal = Journal(self.pipeline, None)
         self._images = run.images()
         self._observations: list[Observation] = []
@@ -42,6 +42,8 @@ class Review:
         volume, row = run.volume(index, next(self._images)), run.volumes[index]
         if pipeline.timing is None:
             pipeline.begin(volume)
+            if pipeline.anatomy.is_awaited:
+                pipeline.add_anatomy("the run had none")
         result = pipeline.skip() if row["status"] == "missing" else pipeline.step(volume)
         self.journal.add(result, row, may_wait=True)
         if result.observation:
@@ -55,7 +57,7 @@ class Review:
             return {}
         if self._mapper is None or len(wanted) < self._n_mapped:
             settings, scope = self.pipeline.study.settings, self.pipeline.mapper.scope
-            self._mapper, self._n_mapped = Mapper(settings, scope, self._run.tr_s, None), 0
+            self._mapper, self._n_mapped = Mapper(settings, Aims(scope, None), self._run.tr_s), 0
         for each in wanted[self._n_mapped :]:
             self._mapper.take(replace(each, values=self.journal.voxels.volume(each.index).copy()))
         self._n_mapped = len(wanted)

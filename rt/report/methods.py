@@ -39,6 +39,16 @@ def methods_paragraph(run: RecordedRun) -> str:
         *(_model(settings, run) if run.info["contrasts"] else ()),
         *(_feedback(signal) for signal in settings.feedback),
     ]
+    if (anatomy := run.info["anatomy"]) and anatomy["state"] == "ready":
+        source = "The EPI was normalised"
+        if "coregistration" in anatomy["scores"]:
+            source = (
+                "The EPI was coregistered by mutual information to the T1, which was normalised"
+            )
+        how = "by an affine fit and diffeomorphic demons (SimpleITK)"
+        sentences.append(
+            f"{source} to the ICBM 152 template {how}. Statistics stayed in native space."
+        )
     if settings.sham.blind:
         sentences.append("The operator was blind to whether the feedback was real or yoked.")
     elif any(alarm.code == "sham" for alarm in run.alarms):
@@ -64,7 +74,11 @@ def _model(settings: Settings, run: RecordedRun) -> list[str]:
         "polynomial": f"a polynomial of order {model.drift_order} for drift",
     }
     confounds = {"motion": "six motion parameters", "motion24": "24 motion regressors"}
-    confounds = (confounds if settings.preprocess.motion else {}) | {"global": "the global signal"}
+    confounds = (confounds if settings.preprocess.motion else {}) | {
+        "global": "the global signal",
+        "white": "the white-matter mean",
+        "csf": "the CSF mean",
+    }
     terms = [f'the "{model.hrf}" response to each condition', drift.get(model.drift)]
     terms += [
         *map(confounds.get, model.confounds),

@@ -1,6 +1,7 @@
 """Gathers the report's parts, and fills in the template."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from rt.arrays import Array
 from rt.display import series, wording
 from rt.display.brain import Brain, Overlay
 from rt.display.colours import Scale, as_grey, carpet_picture, design_picture, tsnr_as_grey
+from rt.display.underlays import Underlay, anatomical_underlay
 from rt.record.files import replace_file
 from rt.record.reader import RecordedRun
 from rt.report import charts, pictures
@@ -25,7 +27,8 @@ def write_report(run: RecordedRun, path: Path | None = None) -> Path:
     path = path or run.folder / "report.html"
     info, reference, mask = run.info, run.image("reference"), run.image("mask")
     axis = charts.TimeAxis(len(run.volumes), run.tr_s, run.events)
-    context = {
+    context: dict[str, Any] = {
+        "fits": [],
         "title": wording.run_title(run.folder.resolve().name, info),
         "verdict": judge(run),
         "figures": key_figures(run),
@@ -42,35 +45,55 @@ def write_report(run: RecordedRun, path: Path | None = None) -> Path:
     if reference is not None and mask is not None:
         grey = as_grey(reference)
         brain = Brain(grey, run.affine, run.series.is_oriented, False).with_all_of(mask > 0)
+        underlay = Underlay(grey, "")
+        if anatomy := run.anatomy:
+            for name, score in anatomy.fit.scores.items():
+                if edges := anatomical_underlay(name, grey, anatomy.picture):
+                    context["fits"].append(
+                        (name, score, edges.caption, pictures.edge_sheet(brain, edges))
+                    )
+            if info["anatomy"]["state"] == "ready":
+                underlay = anatomical_underlay("t1", grey, anatomy.picture) or underlay
         context["contrasts"] = [
-            _contrast(run, name, brain, grey if number < _MOST_PICTURED_CONTRASTS else None)
+            _contrast(run, name, brain, underlay if number < _MOST_PICTURED_CONTRASTS else None)
             for number, name in enumerate(info["maps"])
         ]
         if (tsnr := run.image("tsnr")) is not None and tsnr.any():
             shades, white = tsnr_as_grey(tsnr)
             context["tsnr"] = {
-                "sheet": pictures.mosaic_sheet(brain, shades, None, 16),
+                "sheet": pictures.mosaic_sheet(brain, Underlay(shades, ""), None, 16),
                 "white": white,
             }
-    replace_file(path, _template().render(context).encode(errors="replace"))
+    return write_page(path, "run.html.j2", context)
+
+
+def write_page(path: Path, template: str, context: dict[str, Any]) -> Path:
+    replace_file(path, _templates().get_template(template).render(context).encode(errors="replace"))
     return path
 
 
 @functools.cache
-def _template() -> jinja2.Template:
-    loader = jinja2.PackageLoader("rt.report", "")
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    return environment.get_template("report.html.j2")
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("rt.report")
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
 
 
-def _contrast(run: RecordedRun, name: str, brain: Brain, grey: Array | None) -> dict[str, Any]:
-    summary = run.info["maps"][name]
+def _contrast(
+    run: RecordedRun, name: str, brain: Brain, underlay: Underlay | None
+) -> dict[str, Any]:
+    def thresholded() -> Array:
+        return run.map(name, "thresholded").get_fdata(dtype=np.float32)
+
+    part = map_part(run.info["maps"][name], brain, underlay, thresholded)
+    return part | {"name": name, "expression": run.info["contrasts"].get(name, name)}
+
+
+def map_part(
+    summary: dict[str, Any], brain: Brain, grey: Underlay | None, thresholded: Callable[[], Array]
+) -> dict[str, Any]:
+    """What the template's `results` needs. With no underlay, there are no pictures."""
     header, rows = wording.peak_table(summary)
     part = {
-        "name": name,
-        "expression": run.info["contrasts"].get(name, name),
         "threshold": wording.threshold_line(summary),
         "holds_under_watching": summary["holds_under_watching"],
         "set_level": wording.set_level_line(summary),
@@ -80,7 +103,7 @@ def _contrast(run: RecordedRun, name: str, brain: Brain, grey: Array | None) -> 
     }
     if grey is None or not summary["n_voxels"]:
         return part
-    z: Array = run.map(name, "thresholded").get_fdata(dtype=np.float32)
+    z = thresholded()
     overlay = Overlay(z, z, z != 0, Scale.of(z[z != 0], summary["threshold_z"]))
     signs = (-1, 1) if summary["two_sided"] else (1,)
     return part | {

@@ -44,7 +44,7 @@ class SliceStacker:
             return None
         self._finished.add(place)
         del self._groups[place]
-        return _stack([group[position] for position in sorted(group)], place[0])
+        return stack_slices(list(group.values()), place[0])
 
     def learn_count(self, now_s: float, is_final: bool) -> list[Part]:
         """If no header gives the slice count, it is known once positions only repeat.
@@ -73,7 +73,10 @@ def _position_mm(part: Part) -> float:
     return round(float(normal @ part.affine[:3, 3] / np.sqrt(normal @ normal)), 2)
 
 
-def _stack(slices: list[Part], number: int) -> Part:
+def stack_slices(slices: list[Part], number: int) -> Part:
+    by_position = {_position_mm(part): part for part in slices}
+    if len(slices := [by_position[position] for position in sorted(by_position)]) < 2:
+        raise BadFile(f"completes volume {number}, whose slices all lie in one place")
     first = slices[0]
     affines = np.array([part.affine for part in slices])
     step_mm = (affines[-1, :3, 3] - affines[0, :3, 3]) / (len(slices) - 1)

@@ -53,7 +53,7 @@ class _History(_Request):
 
 class _Image(_Request):
     op: Literal["image"]
-    name: Literal["reference", "latest", "mask", "tsnr"]
+    name: Literal["reference", "latest", "mask", "tsnr", "t1", "white", "template_white"]
 
 
 class _Event(_Request):

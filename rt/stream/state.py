@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rt.alarm import Alarm
+from rt.anatomy.fit import PICTURES
 from rt.arrays import Array, Floats32
 from rt.design.events import Event
 from rt.display.colours import as_grey
@@ -89,6 +90,9 @@ class LiveState(Sink):
 
     def event(self, run: Run, event: Event) -> None:
         self._require_run().n_events += 1
+
+    def anatomy(self, run: Run) -> None:
+        self._require_run().revision += 1
 
     def advice(self, run: Run, advice: "Advice") -> None:
         self._require_run().advice = advice
@@ -181,6 +185,9 @@ class LiveState(Sink):
         voxels: dict[str, Any] | None
         if name == "latest":  # asked for after every volume, so it is made small and not deflated
             voxels = pack_array(as_grey(state.latest, state.background), "u1", level=0)
+        elif name in PICTURES:
+            picture = pipeline.anatomy.placed.picture(name) if pipeline.anatomy.placed else None
+            voxels = None if picture is None else pack_array(picture, "u1")
         else:
             image = state.background if name == "reference" else getattr(pipeline, name)
             voxels = None if image is None else pack_array(image)

@@ -17,8 +17,8 @@ FREE_PORTS = ("stream.publish=tcp://127.0.0.1:*", "stream.control=tcp://127.0.0.
 PATIENCE_S = 60
 
 
-def wait_until(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
+def wait_until(condition, patience_s=PATIENCE_S):
+    deadline_s = time.monotonic() + patience_s
     while not (outcome := condition()):
         assert time.monotonic() < deadline_s, "waited in vain"
         time.sleep(0.01)

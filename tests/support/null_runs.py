@@ -26,7 +26,9 @@ def decided(maps, scope=None, **settings):
     """The same map under other inference."""
     d = maps.decision
     chosen = InferenceSettings(**settings)
-    return Decision(d.vectors, d.field, d.is_two_sided, d.fwhm_voxels, scope or d.scope, chosen)
+    return Decision(
+        d.vectors, d.field, d.is_two_sided, d.fwhm_voxels, scope or d.scope, chosen, d.more_fwhm_mm
+    )
 
 
 def errors(maps, small):

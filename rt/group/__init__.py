@@ -1,0 +1,1 @@
+"""Results over runs and over subjects."""
