@@ -26,6 +26,7 @@ QProgressBar {{ text-align: center; padding: 0; }}
 QProgressBar::chunk {{ background: {CALM}; border-radius: 3px; }}
 QListWidget, QTableWidget {{ background: {PANEL}; border: none; border-radius: 4px;
     selection-background-color: {CALM}; }}
+QHeaderView {{ background: {PANEL}; }}
 QHeaderView::section {{ background: {PANEL}; color: {MUTED}; border: none; padding: 2px 4px; }}
 QTabWidget::pane {{ border: none; }}
 QTabBar::tab {{ padding: 5px 14px; color: {MUTED}; border-bottom: 2px solid {EDGE}; }}

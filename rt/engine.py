@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from filelock import Timeout
+from threadpoolctl import threadpool_limits
 
 from rt.alarm import Alarm
 from rt.anatomy.structural import read_t1
@@ -101,6 +102,8 @@ class Engine:
 
             if self._study.settings.model.method == "cca":
                 import rt.models.cca  # noqa: F401
+            # The matrices are small, and with one thread no result depends on how many there are.
+            self._resources.enter_context(threadpool_limits(1))
             streamed = self._stream.sinks if self._stream else []
             sinks = [*streamed, *self._outlets, *sinks, explainer]
             self._session = session = Session(

@@ -211,6 +211,7 @@ class Session:
             while self._anatomy.is_working and not self.was_stopped:
                 self._tend()
                 time.sleep(_POLL_S)
+                arrival = replace(arrival, seen_at_s=time.monotonic())
             self._take_anatomy()
         self._take(arrival)
         self._anatomy.begin(self._run.pipeline, arrival.volume)

@@ -59,7 +59,7 @@ class Brain:
         for axis in range(3) if head.any() else ():
             filled = np.flatnonzero(head.any(axis=_PLANES[axis]))
             if axis != self.slice_axis:
-                self._crop[axis] = slice(max(filled[0] - 1, 0), filled[-1] + 2)
+                self._crop[axis] = slice(max(filled[0] - 3, 0), filled[-1] + 4)
         self._numbers = self._upright(np.arange(grey.size, dtype=np.int32).reshape(grey.shape))
         self.counts: tuple[int, ...] = self._numbers.shape
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from rt.arrays import Array, Booleans
 
 Pictures = Callable[[str], Array | None]
-EDGE_COLOUR = (255, 120, 220)
+EDGE_COLOUR = (235, 0, 160)
 
 
 @dataclass(frozen=True, eq=False)

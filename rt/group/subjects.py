@@ -60,7 +60,7 @@ def common_contrast(runs: Sequence[RecordedRun], wanted: str | None) -> str:
 
 
 def effect_of(run: RecordedRun, contrast: str, space: Image | None, is_aligned: bool) -> Effect:
-    """In MNI space or else on the grid of `space`, to which the run `is_aligned` or is registered."""
+    """In MNI space, or on the grid of `space`, to which it `is_aligned` or is registered."""
     percent, t = (run.map(contrast, kind).get_fdata() for kind in ("percent", "t"))
     mask = (t != 0) & (percent != 0)
     images = (percent, np.divide(percent, t, out=np.zeros_like(t), where=mask) ** 2, mask)

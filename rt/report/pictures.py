@@ -49,7 +49,7 @@ def _with_sides(brain: Brain, panels: list[Panel]) -> tuple[list[Panel], int, li
 
 
 def mosaic_sheet(brain: Brain, grey: Underlay, overlay: Overlay | None, most: int) -> Sheet:
-    panels, height = _trimmed(brain.mosaic((30, 0, WIDTH - 60, 150 + 9 * most), 14, most))
+    panels, height = _trimmed(brain.mosaic((30, 0, WIDTH - 60, 150 + 9 * most), 18, most))
     labels = [(p.box[0] + p.box[2] / 2, p.box[1] - 6, brain.caption(p), "place") for p in panels]
     sides = brain.sides(brain.slice_axis)
     labels += [(15, height / 2, sides[0], "side"), (WIDTH - 15, height / 2, sides[1], "side")]
