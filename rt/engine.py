@@ -15,11 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from rt.alarm import Alarm
 from rt.anatomy.structural import read_t1
+from rt.bids.layout import is_dataset, only_run
 from rt.config import Settings
 from rt.errors import RtfmriError, SettingsError
 from rt.record.folders import check_writable, run_folders, run_lock
 from rt.record.reader import RecordedRun, is_run_folder
-from rt.record.studies import study_of, study_to_resume
+from rt.record.studies import study_of, study_of_files, study_to_resume
 from rt.sinks import Run, Sink
 from rt.sources.files import INCOMING_FOLDER
 from rt.sources.items import Source
@@ -79,11 +80,13 @@ class Engine:
         path = Path(source)
         if not path.exists():
             raise SettingsError(f"{path} does not exist.")
+        if is_dataset(path):
+            path = only_run(path)
         if is_run_folder(path):
             recorded = RecordedRun(path)
             study, items = study_of(recorded, settings), recorded_items(recorded)
         else:
-            study = load_study(settings or Settings())
+            study = study_of_files(path, settings or Settings())
             items = stored_items(path, study.settings.input)
         engine = cls(study, Path(out), once=False)
         with engine._closing_on_failure():

@@ -55,10 +55,12 @@ def _tissues() -> tuple[Floats32, Floats]:
     return np.array([grey, white, np.clip(inside - grey - white, 0, None)]), images[0].affine
 
 
-@functools.lru_cache(maxsize=3)
-def _anatomy(head: int, is_t1: bool) -> tuple[Floats32, Floats]:
+@functools.lru_cache(maxsize=4)
+def _anatomy(head: int, is_t1: bool, tissue: int | None = None) -> tuple[Floats32, Floats]:
     (grey, white, fluid), affine = _tissues()
     levels = _T1_OF_TISSUES if is_t1 else (_GREY, _WHITE, _FLUID)
+    if tissue is not None:
+        levels = (float(tissue == 0), float(tissue == 1), float(tissue == 2))
     voxels = levels[0] * grey + levels[1] * white + levels[2] * fluid
     if is_t1:
         is_outside = ~ndimage.binary_fill_holes((grey + white + fluid)[::2, ::2, ::2] > 0.3)
@@ -78,9 +80,14 @@ def _anatomy(head: int, is_t1: bool) -> tuple[Floats32, Floats]:
     return np.asfortranarray(voxels, np.float32), affine
 
 
-def image_of_head(grid: Grid, movement: Floats, head: int = 0, is_t1: bool = False) -> Floats32:
-    """Each voxel is the mean of the moved head over points a millimetre apart inside it."""
-    anatomy, affine = _anatomy(head, is_t1)
+def image_of_head(
+    grid: Grid, movement: Floats, head: int = 0, is_t1: bool = False, tissue: int | None = None
+) -> Floats32:
+    """Each voxel is the mean of the moved head over points a millimetre apart inside it.
+
+    With `tissue` 0, 1 or 2, it is the share of grey matter, white matter or fluid.
+    """
+    anatomy, affine = _anatomy(head, is_t1, tissue)
     voxels = np.empty(grid.shape, np.float32, order="F")
     counts = np.maximum(np.round(grid.voxel_mm), 1).astype(np.int64)
     _average(anatomy.T, np.linalg.inv(movement @ affine) @ grid.affine, counts, voxels.T)

@@ -15,7 +15,10 @@ from rt.sources.selection import reason_to_pass_over
 from rt.sources.stored import list_images, series_items
 from rt.volume import Volume
 from sim_scanner.phantom import Phantom
+from sim_scanner.planted import Planted
 from sim_scanner.writers import WRITERS, Export, File
+
+_WHOLE_RUN_FORMATS = ("NIfTI", "Analyze", "Philips PAR/REC", "enhanced DICOM", "ISMRMRD")
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Take:
     is_copied: bool = False
 
 
-def phantom_take(phantom: Phantom, format_name: str) -> Take:
-    return _converted(phantom.volumes, phantom.n_volumes, phantom.tr_s, format_name)
+def simulated_take(run: Phantom | Planted, format_name: str) -> Take:
+    return _converted(run.volumes, run.n_volumes, run.tr_s, format_name)
 
 
 def stored_takes(source: Path, format_name: str | None, tr_s: float | None) -> list[Take]:
@@ -53,7 +56,7 @@ def stored_takes(source: Path, format_name: str | None, tr_s: float | None) -> l
             len(files) == 1
             and is_bold
             and first.counts != "name"
-            and (first.series.format in ("NIfTI", "Analyze", "Philips PAR/REC", "enhanced DICOM"))
+            and first.series.format in _WHOLE_RUN_FORMATS
         )
         if format_name is None and not holds_a_run:
             takes.append(_copied(files, source if source.is_dir() else source.parent, pace_s))

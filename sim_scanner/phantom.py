@@ -1,22 +1,25 @@
 """A simulated run whose activation, motion, drift and noise are known."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from rt.arrays import Floats, Shape
 from rt.design.events import Event
-from rt.geometry import MOTION_COLUMNS, Grid
-from rt.record.files import replace_file, table_lines, write_image
+from rt.geometry import Grid
+from rt.record.files import replace_file, write_image
 from rt.volume import Series, Volume
+from sim_scanner import truth
 from sim_scanner.artefacts import ARTEFACTS, with_artefacts, with_movements
 from sim_scanner.faults import Fault, parse_fault
+from sim_scanner.participant import Participant
+from sim_scanner.physics import Physics
+from sim_scanner.responses import Hrf, response_to
 
 # Centres in MNI mm. The hand area is on one side only, so that a mirrored map cannot pass.
 _CENTRES_MM = {
@@ -27,7 +30,6 @@ _RADIUS_MM, _RIM_MM = 11.0, 3.0
 _FIRST_ONSET_S, _BLOCK_S, _REST_S = 12.0, 16.0, 12.0
 _FIELD_CENTRE_MM = np.array([0.0, -18.0, 16.0])
 _TILT_DEGREES = 8.0
-_STEP_S = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,9 @@ class Phantom:
     head: 0 for the MNI template; any other number gives a head of another shape.
     position: where the head lies at first, as three shifts in mm and three turns in radians.
     artefacts: such as "jump" (halfway) or "spike@30".
+    hrf: "spm", "glover", "balloon", or an impulse response with a value for each second.
+    physics: without it, tissues have fixed levels and the noise is Gaussian.
+    participant: makes one condition's activation follow the feedback of a running engine.
     """
 
     n_volumes: int = 120
@@ -57,6 +62,9 @@ class Phantom:
     artefacts: tuple[str, ...] = ()
     head: int = 0
     position: tuple[float, ...] = (0.0,) * 6
+    hrf: Hrf = "spm"
+    physics: Physics | None = None
+    participant: Participant | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -125,27 +133,68 @@ class Phantom:
 
     def volumes(self) -> Iterator[Volume]:
         """Whole numbers, as a scanner stores them."""
+        if not self.participant:
+            yield from self._volumes(lambda index: {})
+            return
+        condition = self.participant.condition
+        with self.participant.watching(self.events, self.tr_s) as gain_at:
+            yield from self._volumes(lambda index: {condition: gain_at(index)})
+
+    def _volumes(self, gains_at: Callable[[int], dict[str, float]]) -> Iterator[Volume]:
         from sim_scanner.head import BRAIN_LEVEL, image_of_head  # compiles a kernel
 
-        random = np.random.default_rng([self.seed, 2])
         series = Series(description="phantom", format="phantom", expected_volumes=self.n_volumes)
-        times_s, responses = self._responses()
+        end_s = (self.n_volumes + 1) * self.tr_s
+        responses = {
+            name: response_to([e for e in self.events if e.condition == name], self.hrf, end_s)
+            for name in _CENTRES_MM
+        }
         slope = np.linspace(0.5, 1.5, self.shape[1])[:, None]  # drift differs from front to back
-        rho, noise = self.autocorrelation, random.normal(size=self.shape[::-1]).T
+        real, imaginary = (self._noise(stream, BRAIN_LEVEL / self.tsnr) for stream in (2, 5))
         for index, parameters in enumerate(self.true_motion[: self.n_volumes]):
-            movement = self._movement(parameters) @ self._movement(np.array(self.position))
+            movement, gains = self._placed(parameters), gains_at(index)
             slice_s = index * self.tr_s + np.array(self.slice_times_s)
             percent = sum(
-                self.true_activation(name, movement) * np.interp(slice_s, times_s, response)
+                self.true_activation(name, movement) * response(slice_s) * gains.get(name, 1)
                 for name, response in responses.items()
             )
             minutes = index * self.tr_s / 60
             drift = self.drift_percent * slope * (np.tanh(minutes / 4) + 0.2 * np.sin(minutes))
-            noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=self.shape[::-1]).T
-            voxels = image_of_head(self.grid, movement, self.head) * (1 + (percent + drift) / 100)
-            voxels = with_artefacts(voxels, index, self._faults, BRAIN_LEVEL)
-            voxels = np.round(np.abs(voxels + noise * (BRAIN_LEVEL / self.tsnr)))
+            change = 1 + (percent + drift) / 100
+            if self.physics:
+                others = [fault for fault in self._faults if fault.name != "spike"]
+                spikes = [f for f in self._faults if f.name == "spike" and f.index == index]
+                voxels = self._excited(self.physics, index, slice_s) * change
+                voxels = with_artefacts(voxels, index, others, BRAIN_LEVEL)
+                noise = next(real) + 1j * next(imaginary)
+                voxels = self.physics.acquire(voxels, noise, [self.shape[2] // 2] * len(spikes))
+            else:
+                voxels = image_of_head(self.grid, movement, self.head) * change
+                voxels = with_artefacts(voxels, index, self._faults, BRAIN_LEVEL) + next(real)
+            voxels = np.round(np.abs(voxels))
             yield Volume(voxels, self.grid.affine, index, self.tr_s, self.slice_times_s, series)
+
+    def _noise(self, stream: int, deviation: float) -> Iterator[Floats]:
+        random, rho = np.random.default_rng([self.seed, stream]), self.autocorrelation
+        noise = random.normal(size=self.shape[::-1]).T
+        while True:
+            noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=self.shape[::-1]).T
+            yield noise * deviation
+
+    def _excited(self, physics: Physics, index: int, slice_s: Floats) -> Floats:
+        """Each slice as the head lay at its moment. `true_motion` holds at mid-volume."""
+        from sim_scanner.head import image_of_head
+
+        slices, motion = [], self.true_motion
+        for number, levels in enumerate(physics.slice_levels(index, self.tr_s, slice_s)):
+            at = slice_s[number] / self.tr_s - 0.5 if physics.slice_motion else index
+            parameters = [np.interp(at, np.arange(len(motion)), each) for each in motion.T]
+            affine = self.grid.affine.copy()
+            affine[:, 3] += number * affine[:, 2]
+            grid, movement = Grid((*self.shape[:2], 1), affine), self._placed(np.array(parameters))
+            shares = [image_of_head(grid, movement, self.head, tissue=k) for k in range(3)]
+            slices.append(np.concatenate(shares, axis=2) @ levels)
+        return np.stack(slices, axis=2)
 
     def t1(self) -> Volume:
         """With skull, scalp, noise and uneven brightness; before `position` moves the head."""
@@ -159,18 +208,11 @@ class Phantom:
         return Volume(np.round(np.abs(voxels + noise)), affine, 0, series=Series(description="T1"))
 
     def write_events(self, path: Path) -> None:
-        rows = [(event.onset_s, event.duration_s, event.condition) for event in self.events]
-        replace_file(path, table_lines([("onset", "duration", "trial_type"), *rows]))
+        truth.write_events(path, self.events)
 
     def write_truth(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self.write_events(folder / "events.tsv")
-        replace_file(
-            folder / "motion.tsv", table_lines([MOTION_COLUMNS, *self.true_motion.tolist()])
-        )
-        for name in _CENTRES_MM:
-            path = folder / f"{name}_percent.nii.gz"
-            write_image(path, self.true_activation(name), self.grid.affine)
+        maps = {name: self.true_activation(name) for name in _CENTRES_MM}
+        truth.write_truth(folder, self.events, maps, self.grid.affine, self.true_motion)
         if self.head:
             t1 = self.t1()
             write_image(folder / "T1w.nii.gz", t1.voxels, t1.affine)
@@ -178,25 +220,14 @@ class Phantom:
             name: getattr(self, name) for name in self.__dataclass_fields__ if name != "motion"
         }
         facts |= {"slice_times_s": self.slice_times_s, "centres_mm": _CENTRES_MM}
-        replace_file(folder / "truth.json", json.dumps(facts, indent=2).encode())
+        replace_file(folder / "truth.json", json.dumps(facts, indent=2, default=dict).encode())
 
-    # The two below share no code with the engine, so that tests of it against them mean something.
+    def _placed(self, parameters: Floats) -> Floats:
+        return self._movement(parameters) @ self._movement(np.array(self.position))
 
     def _movement(self, parameters: Floats) -> Floats:
+        """It shares no code with the engine, so that a test of the engine means something."""
         movement = np.eye(4)
         movement[:3, :3] = rotation = Rotation.from_euler("XYZ", parameters[3:]).as_matrix()
         movement[:3, 3] = _FIELD_CENTRE_MM - rotation @ _FIELD_CENTRE_MM + parameters[:3]
         return movement
-
-    def _responses(self) -> tuple[Floats, dict[str, Floats]]:
-        times_s = np.arange(0, (self.n_volumes + 1) * self.tr_s, _STEP_S)
-        lags_s = np.arange(0, 32, _STEP_S)
-        hrf = stats.gamma.pdf(lags_s, 6) - stats.gamma.pdf(lags_s, 16) / 6
-        blocks = {name: np.zeros_like(times_s) for name in _CENTRES_MM}
-        for event in self.events:
-            since_s = times_s - event.onset_s
-            blocks[event.condition][(since_s >= 0) & (since_s < event.duration_s)] = 1
-        return times_s, {
-            name: np.convolve(block, hrf / hrf.sum())[: len(times_s)]
-            for name, block in blocks.items()
-        }

@@ -14,9 +14,11 @@ from rt.sources.files import TRUTH_FOLDER
 from rt.text import suggestion
 from sim_scanner.artefacts import ARTEFACTS
 from sim_scanner.faults import FAULTS, Delivery, parse_fault, with_fault
-from sim_scanner.material import Take, phantom_take, stored_takes
+from sim_scanner.material import Take, simulated_take, stored_takes
 from sim_scanner.phantom import Phantom
+from sim_scanner.planted import Planted
 from sim_scanner.senders import DicomSender, FolderSender, Sender, VsendSender, parse_address
+from sim_scanner.truth import write_events
 from sim_scanner.writers import DICOM_FORMATS, WRITERS
 
 _OTHER_NAMES = {
@@ -32,7 +34,7 @@ _LONGEST_PAUSE_S = 0.3
 
 
 class Scanner:
-    """Plays a Phantom, a 4D image or a folder of scanner files.
+    """Plays a Phantom, a Planted run, a 4D image or a folder of scanner files.
 
     to: a folder, "dicom://HOST:PORT" or "vsend://HOST:PORT".
     format: by default mosaic for a phantom, NIfTI for a 4D image, and a folder's own.
@@ -42,7 +44,7 @@ class Scanner:
 
     def __init__(
         self,
-        source: Phantom | str | Path,
+        source: Phantom | Planted | str | Path,
         to: str | Path,
         *,
         speed: float = 1.0,
@@ -65,10 +67,10 @@ class Scanner:
                 raise SettingsError(f'Fault "{artefacts[0]}" applies to the phantom only.')
             source = replace(source, artefacts=(*source.artefacts, *artefacts))
             faults = [text for text in faults if text not in artefacts]
-        self._phantom = source if isinstance(source, Phantom) else None
+        self._simulated = source if isinstance(source, Phantom | Planted) else None
         format = self._settle_format(format, source)
-        if isinstance(source, Phantom):
-            self._takes = [phantom_take(source, format or "mosaic")]
+        if isinstance(source, Phantom | Planted):
+            self._takes = [simulated_take(source, format or "mosaic")]
         else:
             self._takes = stored_takes(Path(source), format, tr_s)
         self.n_volumes = sum(take.n_volumes for take in self._takes)
@@ -138,9 +140,9 @@ class Scanner:
         return FolderSender(next(f for f in folders if not any((f / n).exists() for n in names)))
 
     def _write_truth(self) -> None:
-        if self._phantom and self.folder:
+        if self._simulated and self.folder:
             try:
-                self._phantom.write_truth(self.folder / TRUTH_FOLDER)
-                self._phantom.write_events(self.folder / "events.tsv")
+                self._simulated.write_truth(self.folder / TRUTH_FOLDER)
+                write_events(self.folder / "events.tsv", self._simulated.events)
             except OSError as error:
                 raise RtfmriError(f"Cannot write to {self.folder}: {describe(error)}.") from error

@@ -8,9 +8,12 @@ from typing import Annotated
 import typer
 
 from rt.cli.anatomy import anatomy
+from rt.cli.batch import batch
 from rt.cli.check import check
+from rt.cli.compare import compare
 from rt.cli.dashboard import dashboard
 from rt.cli.demo import demo
+from rt.cli.export import export
 from rt.cli.group import group
 from rt.cli.inspect import inspect
 from rt.cli.keys import keys
@@ -18,6 +21,7 @@ from rt.cli.replay import replay
 from rt.cli.report import report
 from rt.cli.roi import roi
 from rt.cli.run import run
+from rt.cli.score import score
 from rt.cli.simulate import simulate
 from rt.cli.thermometer import thermometer
 from rt.cli.train import train
@@ -41,6 +45,10 @@ for command in (
     report,
     roi,
     train,
+    compare,
+    batch,
+    export,
+    score,
     anatomy,
     group,
     keys,

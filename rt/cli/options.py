@@ -36,6 +36,7 @@ Keys = Annotated[
 Screenshot = Annotated[
     Path | None, typer.Option(metavar="PNG", help="Save a picture of the window, and exit.")
 ]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
 Within = Annotated[
     str | None,

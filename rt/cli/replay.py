@@ -8,7 +8,7 @@ from rt.cli.options import Config, Events, Out, Overrides
 
 def replay(
     source: Annotated[
-        Path, typer.Argument(help="A folder of scanner files, a 4D image or a run folder.")
+        Path, typer.Argument(help="A folder of scanner files, a 4D or BIDS image, or a run folder.")
     ],
     out: Out,
     config: Config = None,
@@ -20,10 +20,8 @@ def replay(
 ) -> None:
     """Analyse a stored scan with the same pipeline, at full speed."""
     from rt.cli.console import run_in_terminal
-    from rt.config import load_settings
     from rt.engine import Engine
-    from rt.record.reader import RecordedRun, is_run_folder
+    from rt.record.studies import replay_settings
 
-    recorded = RecordedRun(source).settings if is_run_folder(source) and not config else None
-    settings = load_settings(config, events=events, overrides=overrides or (), base=recorded)
+    settings = replay_settings(source, config, events, overrides or ())
     run_in_terminal(Engine.replay(source, out, settings, publish))

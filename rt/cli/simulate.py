@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -6,7 +7,7 @@ from rt.cli.options import Speed
 from rt.errors import SettingsError
 from rt.limits import MAX_VOLUMES
 
-_FORMATS = "mosaic, enhanced, ge, philips, parrec, nifti or analyze"
+_FORMATS = "mosaic, enhanced, ge, philips, parrec, nifti, analyze or ismrmrd"
 _FAULTS = (
     "slow, presize, shuffle, loss, truncate, duplicate, reorder, burst, junk, stall or abort, "
     "and on the phantom jump, spike, ghost, task_motion or unsteady"
@@ -15,7 +16,7 @@ _FAULTS = (
 
 def simulate(
     source: Annotated[
-        str, typer.Argument(help='"phantom", a 4D image or a folder of scanner files.')
+        str, typer.Argument(help='"phantom", a scenario (.toml), a 4D image or scanner files.')
     ],
     to: Annotated[
         str,
@@ -40,28 +41,35 @@ def simulate(
         int | None, typer.Option(min=1, max=MAX_VOLUMES, metavar="N", help="The phantom's length.")
     ] = None,
     seed: Annotated[
-        int, typer.Option(min=0, metavar="N", help="For the phantom's noise and motion.")
-    ] = 0,
+        int | None, typer.Option(min=0, metavar="N", help="For the phantom's noise and motion.")
+    ] = None,
     head: Annotated[
-        int,
+        int | None,
         typer.Option(
             min=0, metavar="N", help="Give the phantom a head of another shape, and a T1."
         ),
-    ] = 0,
+    ] = None,
 ) -> None:
     """Play a scanner."""
     from rt.cli.console import plain_console, progress_bar
-    from sim_scanner import Phantom, Scanner
+    from sim_scanner import Scanner
+    from sim_scanner.scenario import Scenario, read_scenario
 
-    phantom = None
-    if source == "phantom":
-        phantom = Phantom(
-            n_volumes=volumes or Phantom.n_volumes, tr_s=tr or Phantom.tr_s, seed=seed, head=head
-        )
-    elif volumes:
+    if source.lower().endswith(".toml"):
+        scenario = read_scenario(Path(source))
+    else:
+        scenario = Scenario.model_construct(source=None if source == "phantom" else Path(source))
+    if volumes and scenario.source:
         raise SettingsError("--volumes applies to the phantom only.")
+    given = {"n_volumes": volumes, "tr_s": tr, "seed": seed, "head": head}
+    material = scenario.material(**{key: n for key, n in given.items() if n is not None})
     scanner = Scanner(
-        phantom or source, to, speed=speed, format=format_name, faults=faults or (), tr_s=tr
+        material,
+        to,
+        speed=speed,
+        format=format_name or scenario.format,
+        faults=[*scenario.faults, *(faults or ())],
+        tr_s=tr,
     )
     console, sent = plain_console(), []
     with progress_bar(console) as progress:
@@ -76,7 +84,7 @@ def simulate(
         except KeyboardInterrupt:
             console.print("Stopped.")
     console.print(f"Sent {len(sent)} volumes to {to}.")
-    if phantom and scanner.folder:
+    if scanner.folder and not isinstance(material, Path):
         console.print(
             f"The events are in {scanner.folder / 'events.tsv'}, the ground truth in truth/."
         )

@@ -4,14 +4,16 @@ import json
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from rt.config.fields import Typed, UnknownKeyError
+from rt.config.fields import Section, Typed, UnknownKeyError
 from rt.config.settings import Settings
 from rt.errors import SettingsError
 from rt.text import read_text
+
+Model = TypeVar("Model", bound=Section)
 
 # In an override, an entry of one of these lists is picked by this key, as in feedback.v1.roi.
 _PICKED_BY = {"feedback": "name", "outlet": "protocol"}
@@ -32,7 +34,7 @@ def load_settings(
     given: dict[str, Any] = base.model_dump(exclude_unset=True) if base else {}
     folder = Path()
     if config is not None:
-        _merge(given, _read_toml(Path(config)))
+        _merge(given, read_toml(Path(config)))
         folder = Path(config).parent
     for override in overrides:
         _merge(given, _parse_override(override))
@@ -43,13 +45,17 @@ def load_settings(
 
 def settings_from_dict(given: Mapping[str, Any], folder: Path) -> Settings:
     """Validate nested dictionaries, in which paths are relative to `folder`."""
+    return validated(Settings, given, folder)
+
+
+def validated(kind: type[Model], given: Mapping[str, Any], folder: Path) -> Model:
     try:
-        return Settings.model_validate(dict(given), context={"folder": folder})
+        return kind.model_validate(dict(given), context={"folder": folder})
     except ValidationError as error:
         raise SettingsError(_explain(error, given)) from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\u00a0", " ")
     try:
         return tomllib.loads(text)

@@ -8,7 +8,7 @@ from pathlib import Path
 from nibabel.spatialimages import HeaderDataError
 
 from rt.config import InputSettings
-from rt.formats import dicom, nifti, parrec, vsend
+from rt.formats import dicom, hdf5, ismrmrd, nifti, parrec, vsend
 from rt.formats.part import IncompleteFile, NotAnImage, Part
 
 _HEAD_BYTES = 4096
@@ -21,6 +21,7 @@ _DAMAGE = (
     HeaderDataError,
     LookupError,
     RuntimeError,
+    SyntaxError,  # from XML
     TypeError,
     ValueError,
     struct.error,
@@ -55,6 +56,8 @@ def read_parts(path: Path, settings: InputSettings) -> Iterator[Part]:
             yield from nifti.read(files[0], files[-1], settings)
         elif parrec.recognises(head):
             yield from parrec.read(files[0], files[-1])
+        elif hdf5.recognises(head):
+            yield from ismrmrd.read(files[0])
         elif vsend.recognises(head):
             yield vsend.read(files[0])
         elif len(head.rstrip(b"\0")) < 400 and (not head or b"\0" in head or len(head) < 20):

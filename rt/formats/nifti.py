@@ -16,6 +16,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from rt.alarm import Alarm
 from rt.arrays import Floats
+from rt.bids.layout import inherited
 from rt.config import InputSettings
 from rt.errors import SettingsError
 from rt.formats.numbering import folder_uid, split_number
@@ -215,13 +216,14 @@ def _header_slice_times_s(header: Any) -> tuple[float, ...] | None:
 def _read_sidecar(path: Path, alarms: list[Alarm]) -> dict[str, Any]:
     stem = path.name.removesuffix(".gz").removesuffix(".GZ")
     sidecar = path.with_name(stem).with_suffix(".json")
-    if not sidecar.exists():
-        return {}
-    try:
-        return dict(json.loads(read_text(sidecar)))
-    except (SettingsError, ValueError, TypeError, RecursionError):
-        alarms.append(Alarm("sidecar", "The image's JSON file cannot be read, and is ignored."))
-        return {}
+    fields: dict[str, Any] = {}
+    for file in filter(Path.exists, [*inherited(path, "bold.json"), sidecar]):
+        try:
+            fields |= dict(json.loads(read_text(file)))
+        except (SettingsError, ValueError, TypeError, RecursionError):
+            alarm = Alarm("sidecar", "The image's JSON file cannot be read, and is ignored.")
+            alarms += [] if alarm in alarms else [alarm]
+    return fields
 
 
 def _numbers(values: object) -> tuple[float, ...] | None:

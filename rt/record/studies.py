@@ -1,10 +1,32 @@
-"""The study with which a recorded run is analysed again."""
+"""The study with which a stored run is analysed."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
-from rt.config import Settings
-from rt.record.reader import RecordedRun
+from rt.bids.layout import inherited
+from rt.config import Settings, load_settings
+from rt.record.reader import RecordedRun, is_run_folder
 from rt.study import Study, load_study
+from rt.text import read_text
+
+
+def replay_settings(
+    source: Path, config: str | Path | None, events: Path | None, overrides: Iterable[str]
+) -> Settings:
+    """A run folder's own settings are the start, unless there is a `config`."""
+    recorded = RecordedRun(source).settings if is_run_folder(source) and not config else None
+    return load_settings(config, events=events, overrides=overrides, base=recorded)
+
+
+def study_of_files(source: Path, settings: Settings) -> Study:
+    """A BIDS run brings its events, unless the settings have their own."""
+    tables = (
+        [] if settings.model.events or settings.model.blocks else inherited(source, "events.tsv")
+    )
+    if tables and "\n" in read_text(tables[-1]).strip():  # a resting run's is only a header
+        settings = load_settings(events=tables[-1], base=settings)
+    return load_study(settings)
 
 
 def study_of(recorded: RecordedRun, settings: Settings | None = None) -> Study:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from rt.volume import Volume
-from sim_scanner.writers import nifti, parrec, siemens, slices, vsend
+from sim_scanner.writers import ismrmrd, nifti, parrec, siemens, slices, vsend
 from sim_scanner.writers.common import Export, File
 
 __all__ = ["DICOM_FORMATS", "WRITERS", "Export", "File"]
@@ -16,6 +16,7 @@ WRITERS: dict[str, Callable[[Volume, Export], list[File]]] = {
     "parrec": parrec.dump_files,
     "nifti": nifti.single_files,
     "analyze": nifti.paired_files,
+    "ismrmrd": ismrmrd.raw_files,
     "vsend": vsend.message_files,
 }
 DICOM_FORMATS = ("mosaic", "enhanced", "ge", "philips")

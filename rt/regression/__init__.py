@@ -1,0 +1,1 @@
+"""Whether two analyses of a run agree, and many replays at once."""
