@@ -25,7 +25,7 @@ _DELIVERY_ALARMS = (
 )
 _DELIVERY_SECTIONS = ("stream", "outlet", "output")
 # Rounding can tip a voxel's AR(1) coefficient into the next step, or its z over the threshold.
-_STRAY_SHARE, _STRAY_FACTOR, _FLIPPED_SHARE = 0.001, 25, 0.01
+_STRAY_SHARE, _STRAY_FACTOR, _FLIPPED_SHARE = 0.01, 25, 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
