@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import sim_scanner.scenario  # noqa: F401 - defines the scenario's sections
 from rt import Settings, SettingsError, load_settings
 from rt.config.fields import Section
 from rt.study import load_study
@@ -127,6 +128,8 @@ def test_the_example_studies_are_valid(path):
 
 
 def test_every_setting_is_in_the_manual():
-    documented = set(re.findall(r"`(\w+)", (ROOT / "docs" / "settings.md").read_text()))
-    sections = [section for section in Section.__subclasses__() if section is not Settings]
-    assert {name for section in sections for name in section.model_fields} <= documented
+    for package, page in (("rt.", "settings.md"), ("sim_scanner.", "simulator.md")):
+        documented = set(re.findall(r"`\[*(\w+)", (ROOT / "docs" / page).read_text()))
+        sections = [s for s in Section.__subclasses__() if s.__module__.startswith(package)]
+        names = {name for s in sections if s is not Settings for name in s.model_fields}
+        assert names and names <= documented

@@ -37,7 +37,7 @@ def shows(console, progress):
 def test_windows_join_late_leave_and_outlive_a_restart_of_the_engine(qtbot, tmp_path):
     files, address = exported(volumes=left_sided()), f"tcp://127.0.0.1:{free_port()}"
     study = (BLOCKS, "input.volumes=40", f"stream.publish={address}", "input.stall_s=600")
-    study += ("input.idle_timeout_s=600", "goal.voxels=5")
+    study += ("input.idle_timeout_s=600", "goal.voxels=5", "model.confounds=[]")
     with contextlib.ExitStack() as stack:
         with LiveEngine(tmp_path / "in", tmp_path / "out", *study) as live:
             write(tmp_path / "in", *files[:20])
@@ -48,12 +48,17 @@ def test_windows_join_late_leave_and_outlive_a_restart_of_the_engine(qtbot, tmp_
             wait(qtbot, lambda: shows(console, "20 of 40 volumes") and console.feed.data.advice)
             assert console.header.state.text() == "RUNNING"
             assert console.header.advice.text().startswith('Goal: 5 voxels of "on"')
-            n_early = len(warm_pixels(console.view))
+            early = warm_pixels(console.view)
             write(tmp_path / "in", *files[20:])
             wait(qtbot, lambda: console.header.state.text() == "FINISHED")
             wait(qtbot, lambda: console.feed.data.view.summary["index"] == 39)
             settle(qtbot, console)
-            assert len(warm_pixels(console.view)) > n_early
+            late = warm_pixels(console.view)
+            assert len(late) and not np.array_equal(late, early)
+            with window_on(qtbot, address) as other:
+                wait(qtbot, lambda: other.console.feed.data.view)
+                views = [each.feed.data.view.summary for each in (console, other.console)]
+                assert views[0]["peaks"] and views[0]["peaks"] == views[1]["peaks"]
             assert console.header.advice.text().startswith("Goal met")
             drawn = console.plots.charts[0][1].curves["x"].yData
             np.testing.assert_allclose(drawn, column(live.rows, "trans_x"))

@@ -109,6 +109,7 @@ def test_heads_in_different_places_meet_in_mni_space(tmp_path):
         study = (
             f"anatomy.fit={tmp_path / 'fit.npz'}",
             "contrasts.hand=left_hand",
+            "model.confounds=[]",  # six wandering regressors would absorb the run's only block
             "output.report=false",
         )
         rt.replay(

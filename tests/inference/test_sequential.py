@@ -29,7 +29,7 @@ def advice_on(volumes, *overrides):
     return [pipeline.step(volume) and pipeline.advice for volume in volumes]
 
 
-@pytest.mark.parametrize(("t", "df", "information"), [(0.3, 25, 4), (3, 40, 0.5), (5.5, 200, 2)])
+@pytest.mark.parametrize(("t", "df", "information"), [(0.3, 30, 4), (3, 40, 0.5), (5.5, 200, 2)])
 def test_an_e_value_is_the_likelihood_ratio_of_t_averaged_over_the_prior(t, df, information):
     def marginal(sd):
         def density(shift):
