@@ -2,18 +2,16 @@
 
 import gzip
 import itertools
-import json
 import re
 import shutil
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rt.bids.layout import DESCRIPTION_FILE, is_dataset
 from rt.errors import SettingsError
-from rt.record.files import nifti_header, read_rows, replace_file, table_lines
+from rt.record.files import nifti_header, read_rows, replace_file, table_lines, write_json
 from rt.record.reader import RecordedRun
 
 _BIDS_VERSION = "1.10.0"
@@ -52,7 +50,7 @@ def export_run(
     sidecar = {"TaskName": task.removeprefix("task-"), "RepetitionTime": run.tr_s}
     if run.info["slice_times"]:
         sidecar |= {"SliceTiming": run.info["slice_times"], "SliceEncodingDirection": "k"}
-    _write_json(Path(f"{raw}_bold.json"), sidecar)
+    write_json(Path(f"{raw}_bold.json"), sidecar)
     return _write_bold(run, Path(f"{raw}_bold.nii.gz"))  # last, as it claims the number
 
 
@@ -72,7 +70,7 @@ def _entity(key: str, label: str) -> str:
 
 
 def _describe_dataset(root: Path) -> None:
-    common = {
+    common: dict[str, object] = {
         "BIDSVersion": _BIDS_VERSION,
         "GeneratedBy": [{"Name": "rtfmri", "Version": metadata.version("rtfmri")}],
     }
@@ -80,11 +78,11 @@ def _describe_dataset(root: Path) -> None:
     derived.mkdir(parents=True, exist_ok=True)
     if not is_dataset(root):
         name = root.absolute().name
-        _write_json(root / DESCRIPTION_FILE, {"Name": name, "DatasetType": "raw", **common})
+        write_json(root / DESCRIPTION_FILE, {"Name": name, "DatasetType": "raw", **common})
         replace_file(root / "README", _README.encode())
     if not is_dataset(derived):
         own = {"Name": "rtfmri", "DatasetType": "derivative", "DatasetLinks": {"raw": "../.."}}
-        _write_json(derived / DESCRIPTION_FILE, own | common)
+        write_json(derived / DESCRIPTION_FILE, own | common)
         replace_file(derived / ".bidsignore", _UNSPECIFIED.encode())
 
 
@@ -110,7 +108,7 @@ def _write_events(run: RecordedRun, prefix: Path) -> None:
         replace_file(Path(f"{prefix}_events.tsv"), text.encode())
         meanings = {name: _EVENT_COLUMNS.get(name, "A modulator.") for name in names[2:]}
         described = {name: {"Description": meaning} for name, meaning in meanings.items()}
-        _write_json(Path(f"{prefix}_events.json"), described)
+        write_json(Path(f"{prefix}_events.json"), described)
 
 
 def _write_derivatives(run: RecordedRun, prefix: Path, source: str) -> None:
@@ -120,7 +118,7 @@ def _write_derivatives(run: RecordedRun, prefix: Path, source: str) -> None:
             shutil.copyfile(run.folder / name, f"{prefix}_{ending}")
     if (run.folder / "mask.nii.gz").exists():
         facts = {"Type": "Brain", "Sources": [source], "SpatialReference": "orig"}
-        _write_json(Path(f"{prefix}_desc-brain_mask.json"), facts)
+        write_json(Path(f"{prefix}_desc-brain_mask.json"), facts)
     for label, rows in (("confounds", run.volumes), ("feedback", run.feedback)):
         if rows[0]:
             table = table_lines([rows[0], *(row.values() for row in rows)])
@@ -135,13 +133,9 @@ def _write_derivatives(run: RecordedRun, prefix: Path, source: str) -> None:
             stem = f"{prefix}_contrast-{label}_stat-{_camel_case(kind)}_statmap"
             run.map(contrast, kind).to_filename(f"{stem}.nii.gz")
             about = {"Contrast": contrast, "Threshold": facts["threshold"], "Sources": [source]}
-            _write_json(Path(f"{stem}.json"), about | {"DegreesOfFreedom": facts["df"]})
+            write_json(Path(f"{stem}.json"), about | {"DegreesOfFreedom": facts["df"]})
 
 
 def _camel_case(name: str) -> str:
     words = re.findall("[A-Za-z0-9]+", name.replace("-", " minus ").replace("+", " plus "))
     return "".join([*words[:1], *(word.capitalize() for word in words[1:])])[:64]
-
-
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    replace_file(path, (json.dumps(content, indent=2) + "\n").encode())

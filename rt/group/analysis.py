@@ -1,6 +1,5 @@
 """From run folders to a group's folder."""
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +24,7 @@ from rt.inference.scope import Scope
 from rt.inference.table import PEAK_COLUMNS
 from rt.models.maps import Maps
 from rt.preprocess.voxels import VoxelOrder
-from rt.record.files import replace_file, table_lines, write_image
+from rt.record.files import replace_file, table_lines, write_image, write_json
 from rt.record.folders import check_writable, map_stems
 from rt.record.reader import RecordedRun
 from rt.regions import Region, Standard
@@ -203,7 +202,7 @@ def _save(
         out / "regions.tsv",
         table_lines([["subject", *means], *means.reset_index().to_numpy().tolist()]),
     )
-    replace_file(out / "group.json", json.dumps(summary, indent=2).encode() + b"\n")
+    write_json(out / "group.json", summary)
     grey = as_grey(space.voxels if space else load_template().t1)
     brain = Brain(grey, affine, True, False).with_all_of(maps.order.mask)
     context = {

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import json
 import math
 import os
 import struct
@@ -30,6 +31,10 @@ def replace_file(path: Path, content: bytes) -> None:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Mapping[str, object]) -> None:
+    replace_file(path, json.dumps(content, indent=2).encode() + b"\n")
 
 
 def _write_at(path: Path, offset: int, content: bytes, is_end: bool = True) -> None:

@@ -23,6 +23,7 @@ from rt.record.files import (
     sync_folder,
     table_lines,
     write_image,
+    write_json,
 )
 from rt.record.folders import map_stems, run_lock
 from rt.record.inputs import event_columns, event_row, portable_settings
@@ -228,7 +229,7 @@ class Recording:
         return partial(self._save_description, self._content(status, {}))
 
     def _save_description(self, content: dict[str, Any]) -> None:
-        replace_file(self._run.folder / "run.json", json.dumps(content, indent=2).encode() + b"\n")
+        write_json(self._run.folder / "run.json", content)
 
     def _content(self, status: str, maps: dict[str, Any]) -> dict[str, Any]:
         advice = self._run.pipeline.advice
