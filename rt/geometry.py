@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +12,16 @@ from rt.arrays import Array, Floats, Shape
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+Vector = Sequence[float]
+
+
+def dot(a: Vector, b: Vector) -> float:
+    """For three numbers, plain Python is many times faster than numpy."""
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +71,8 @@ class Grid:
 
     def distance_mm(self, affine: Floats) -> float:
         """How far the corners of the field of view lie from where `affine` puts them."""
+        if affine.tobytes() == self.affine.tobytes():
+            return 0.0
         corners = np.array(list(itertools.product(*((0, n) for n in self.shape), (1,))))
         return float(np.linalg.norm(corners @ (affine - self.affine).T, axis=1).max())
 

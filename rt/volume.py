@@ -1,10 +1,12 @@
 """The one input type of the pipeline."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from rt.arrays import Floats, Floats32, Shape
+from rt.geometry import cross, dot
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,12 @@ class Volume:
 
 def is_usable_affine(affine: Floats) -> bool:
     """Whether the axes span space, with voxels between a micrometre and a metre."""
-    if affine.shape != (4, 4) or not (np.abs(affine) < 1e6).all():
+    if affine.shape != (4, 4):
         return False
-    sizes_mm = np.sqrt((affine[:3, :3] ** 2).sum(axis=0))
-    if sizes_mm.min() < 1e-3 or sizes_mm.max() > 1e3:
+    columns = affine.T.tolist()
+    if not all(abs(value) < 1e6 for column in columns for value in column):
         return False
-    return bool(abs(np.linalg.det(affine[:3, :3])) > 0.1 * sizes_mm.prod())
+    x, y, z = (column[:3] for column in columns[:3])
+    sizes_mm = [math.hypot(*axis) for axis in (x, y, z)]
+    is_sized = min(sizes_mm) >= 1e-3 and max(sizes_mm) <= 1e3
+    return is_sized and abs(dot(cross(x, y), z)) > 0.1 * math.prod(sizes_mm)

@@ -73,8 +73,10 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def count_blank_tail(stored: Array) -> int:
     """The zeros that end a one-dimensional array."""
-    for length in (64, len(stored)):
-        is_set = stored[: -length - 1 : -1] != 0
-        if is_set.any():
-            return int(np.argmax(is_set))
+    stop, length = len(stored), 64
+    while stop:
+        start = max(stop - length, 0)
+        if np.count_nonzero(stretch := stored[start:stop]):
+            return len(stored) - start - 1 - int((stretch != 0).nonzero()[0][-1])
+        stop, length = start, 16_384
     return len(stored)

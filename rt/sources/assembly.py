@@ -1,5 +1,6 @@
 """Slices to volumes, and echoes to one volume."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from rt.arrays import Floats, Floats32
 from rt.formats import BadFile, Part
+from rt.geometry import dot
 from rt.volume import Volume
 
 _T2_STAR_RANGE_S = (0.005, 0.3)
@@ -39,7 +41,8 @@ class SliceStacker:
         if place in self._finished:
             return None
         group = self._groups.setdefault(place, {})
-        group.setdefault(_position_mm(part), replace(part, n_slices=n_slices))
+        counted = part if part.n_slices else replace(part, n_slices=n_slices)
+        group.setdefault(_position_mm(part), counted)
         if len(group) < n_slices:
             return None
         self._finished.add(place)
@@ -69,8 +72,8 @@ class SliceStacker:
 
 
 def _position_mm(part: Part) -> float:
-    normal = part.affine[:3, 2]
-    return round(float(normal @ part.affine[:3, 3] / np.sqrt(normal @ normal)), 2)
+    normal, corner_mm = part.affine[:3, 2:].T.tolist()
+    return round(dot(normal, corner_mm) / math.hypot(*normal), 2)
 
 
 def stack_slices(slices: list[Part], number: int) -> Part:

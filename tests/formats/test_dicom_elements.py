@@ -1,8 +1,13 @@
+import struct
+
 import pydicom
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rt.formats.dicom import tags
-from rt.formats.dicom.elements import parse
+from rt.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, parse
+from rt.formats.dicom.layouts import parse_like_earlier
 
 
 def assert_same(header, dataset):
@@ -32,3 +37,41 @@ def test_every_sample_splits_as_pydicom_splits_it(real):
     for case in cases:
         path = min(path for path in (case / "in").rglob("*") if path.is_file())
         assert_same(parse(path.read_bytes()), pydicom.dcmread(path))
+
+
+def outline(header):
+    nested = {
+        tag: [outline(item) for item in header.items(tag)]
+        for tag, (_, _, length) in header.elements.items()
+        if length == UNDEFINED_LENGTH and tag != PIXEL_DATA
+    }
+    values = {tag: header.value(tag) for tag in header.elements.keys() - nested.keys()}
+    return header.encoding, header.elements, nested, values
+
+
+def outline_or_error(split, raw):
+    try:
+        return outline(split(raw))
+    except (ValueError, struct.error) as error:
+        return type(error)
+
+
+@pytest.mark.parametrize("name", ["siemens-xa30-enh", "ge-hyperband-epirt", "siemens-xa30-classic"])
+def test_a_layout_that_is_reused_gives_each_file_its_own_values(real, name):
+    files = [
+        p.read_bytes() for p in sorted((real("vendor") / name / "in").rglob("*")) if p.is_file()
+    ]
+    headers = [parse_like_earlier(raw) for raw in files]
+    assert [outline(header) for header in headers] == [outline(parse(raw)) for raw in files]
+    assert len({id(header.elements) for header in headers}) < len(files)
+
+
+@given(changes=st.dictionaries(st.integers(128, 8400), st.integers(0, 255), min_size=1, max_size=3))
+def test_a_changed_byte_is_never_hidden_by_an_earlier_layout(real, changes):
+    path = min(p for p in (real("vendor") / "siemens-xa10-enh" / "in").rglob("*") if p.is_file())
+    raw = bytearray(path.read_bytes())
+    for _ in range(2):
+        pixels_at = parse_like_earlier(bytes(raw)).elements[PIXEL_DATA][1]
+    for at, value in changes.items():
+        raw[at if at < 1000 else pixels_at - at + 999] = value  # its start, or its nested end
+    assert outline_or_error(parse_like_earlier, bytes(raw)) == outline_or_error(parse, bytes(raw))

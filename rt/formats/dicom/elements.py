@@ -29,7 +29,7 @@ _UNPACKERS = {
 }
 
 
-@dataclass
+@dataclass(slots=True)
 class Header:
     """elements: by tag, the VR (empty if implicit), and where the value lies in `raw`."""
 
@@ -37,6 +37,7 @@ class Header:
     encoding: Encoding = _EXPLICIT
     elements: dict[int, tuple[bytes, int, int]] = field(default_factory=dict)
     _sequences: dict[int, list["Header"]] = field(default_factory=dict)
+    _like: "Header | None" = None
 
     def value(self, tag: int) -> bytes:
         _, start, length = self.elements.get(tag, (b"", 0, 0))
@@ -44,10 +45,26 @@ class Header:
 
     def items(self, tag: int) -> list["Header"]:
         """A sequence of stated length is only split when it is asked for."""
-        if tag not in self._sequences:
+        if tag in self._sequences:
+            pass
+        elif self._like and tag in self._like._sequences:
+            self._sequences[tag] = [item.over(self.raw) for item in self._like._sequences[tag]]
+        else:
             vr, start, length = self.elements.get(tag, (b"", 0, 0))
             self._read_items(tag, vr, start, start + length)
         return self._sequences[tag]
+
+    def without_bytes(self) -> "Header":
+        """What `read` found, to be laid `over` another file."""
+        sequences = {
+            tag: [item.without_bytes() for item in items]
+            for tag, items in self._sequences.items()
+            if self.elements.get(tag, (b"", 0, 0))[2] == UNDEFINED_LENGTH
+        }
+        return Header(b"", self.encoding, self.elements, sequences)
+
+    def over(self, raw: bytes) -> "Header":
+        return Header(raw, self.encoding, self.elements, {}, self)
 
     def read(self, at: int, end: int, last_tag: int = _END_OF_ITEM) -> int:
         """Up to the end of the item, the pixels, or the zeros that a pre-sized file still has."""
@@ -99,11 +116,16 @@ class Header:
         return at
 
 
-def parse(raw: bytes) -> Header:
-    """Everything up to the pixels. Raises ValueError or struct.error on damage."""
+def parse_meta(raw: bytes) -> tuple[Header, int]:
+    """The file's meta information, and where it ends."""
     at = _PREAMBLE_BYTES if raw[_PREAMBLE_BYTES - 4 : _PREAMBLE_BYTES] == b"DICM" else 0
     meta = Header(raw)
-    at = meta.read(at, len(raw), last_tag=0x0002FFFF)
+    return meta, meta.read(at, len(raw), last_tag=0x0002FFFF)
+
+
+def parse(raw: bytes) -> Header:
+    """Everything up to the pixels. Raises ValueError or struct.error on damage."""
+    meta, at = parse_meta(raw)
     # Some files are not in the encoding that they declare, so the first element decides.
     is_explicit = raw[at + 4 : at + 6].isalpha() and raw[at + 4 : at + 6].isupper()
     order = ">" if meta.value(_TRANSFER_SYNTAX).startswith(_BIG_ENDIAN) else "<"

@@ -9,8 +9,10 @@ import numpy as np
 from rt.arrays import Array, Floats, Floats32
 from rt.formats.dicom import tags
 from rt.formats.dicom.decompress import decompress
-from rt.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, Header, parse
+from rt.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, Header
+from rt.formats.dicom.layouts import parse_like_earlier
 from rt.formats.part import BadFile, IncompleteFile, NotAnImage, count_blank_tail
+from rt.geometry import Vector, cross, dot
 from rt.limits import MAX_FILE_BYTES, MEBIBYTE
 from rt.privacy import remember_identifiers
 
@@ -18,7 +20,7 @@ _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0\0\0\0\0"
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
 _MR_IMAGE = "1.2.840.10008.5.1.4.1.1.4"
 _MR_IMAGES = (_MR_IMAGE, f"{_MR_IMAGE}.1", f"{_MR_IMAGE}.4")
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_LPS_TO_RAS = (-1, -1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ def open_dicom(path: Path) -> DicomFile:
     if _DEFLATED in raw[:1024]:
         raise BadFile("is deflated DICOM, which no scanner exports")
     try:
-        header = parse(raw)
+        header = parse_like_earlier(raw)
     except struct.error:
         raise IncompleteFile("is cut off inside its header") from None
     remember_identifiers(tags.text(header, tag) for tag in ("PatientName", "PatientID"))
@@ -80,7 +82,9 @@ def _frames(path: Path, header: Header, raw: bytes, start: int, length: int) -> 
         raise IncompleteFile("does not hold all its pixels")
     stored = np.frombuffer(raw, header.encoding.order + kind, count, start).reshape(shape)
     unused = bits - (tags.integer(header, "BitsStored") or bits)
-    return (stored << unused) >> unused if 0 < unused < bits else stored
+    if not 0 < unused < bits or (kind[0] == "u" and not int(stored.max()) >> bits - unused):
+        return stored
+    return (stored << unused) >> unused
 
 
 def rescale(stored: Array, scaling: Header, philips: Header) -> Floats32:
@@ -89,28 +93,27 @@ def rescale(stored: Array, scaling: Header, philips: Header) -> Floats32:
     intercept = tags.number(scaling, "RescaleIntercept") or 0.0
     if scale := tags.number(philips, 0x2005100E, "FL"):
         slope, intercept = 1 / scale, intercept / (slope * scale)
+    if (slope, intercept) == (1, 0):
+        return stored.astype(np.float32, order="C")
     with np.errstate(over="ignore"):
-        scaled = stored if (slope, intercept) == (1, 0) else stored * slope + intercept
-        return scaled.astype(np.float32)
+        return (stored * slope + intercept).astype(np.float32, order="C")
 
 
 def slice_affine(
-    orientation: list[float],
-    spacing_mm: list[float],
-    position_mm: list[float] | Floats,
-    step_mm: float | Floats,
+    orientation: Vector, spacing_mm: Vector, position_mm: Vector, step_mm: float
 ) -> Floats:
-    """(column, row, slice) to RAS+. `step_mm` is a vector, or a distance along the normal."""
-    along_row, along_column = np.array(orientation[:3]), np.array(orientation[3:])
-    lengths = [along_row @ along_row - 1, along_column @ along_column - 1, along_row @ along_column]
-    if np.abs(lengths).max() > 0.01:
+    """(column, row, slice) to RAS+. `step_mm` is along the normal, and may be negative."""
+    row, column = orientation[:3], orientation[3:]
+    errors = (dot(row, row) - 1, dot(column, column) - 1, dot(row, column))
+    if not all(abs(error) <= 0.01 for error in errors):
         raise BadFile("has an impossible orientation")
-    affine = np.eye(4)
     # PixelSpacing gives the distance between rows first.
-    affine[:3, 0], affine[:3, 1] = along_row * spacing_mm[1], along_column * spacing_mm[0]
-    affine[:3, 2] = step_mm if np.ndim(step_mm) else np.cross(along_row, along_column) * step_mm
-    affine[:3, 3] = position_mm
-    return _LPS_TO_RAS @ affine
+    axes = zip(_LPS_TO_RAS, row, column, cross(row, column), position_mm, strict=True)
+    lines = [
+        (sign * a * spacing_mm[1], sign * b * spacing_mm[0], sign * c * step_mm, sign * at)
+        for sign, a, b, c, at in axes
+    ]
+    return np.array([*lines, (0, 0, 0, 1)]) + 0.0  # leaves no negative zero
 
 
 def slice_spacing_mm(header: Header) -> float:

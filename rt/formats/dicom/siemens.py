@@ -2,12 +2,13 @@
 
 import re
 import struct
+from typing import ClassVar
 
 from rt.formats.dicom import tags
 from rt.formats.dicom.elements import Header
 
 _CSA_FIELD = struct.Struct("<64s i 4s i i i")
-_CSA_ITEM = struct.Struct("<4i")
+_CSA_ITEM = struct.Struct("<4x i 8x")
 _MOST_ITEMS = 2048
 
 
@@ -36,13 +37,13 @@ class Csa:
         return [float(word) for word in self.words(name)]
 
     def _items(self, at: int, n_items: int) -> list[str]:
-        items = []
+        items, raw = [], self.raw
         for _ in range(n_items):
-            length = _CSA_ITEM.unpack_from(self.raw, at)[1]
+            (length,) = _CSA_ITEM.unpack_from(raw, at)
             at += _CSA_ITEM.size
-            if not 0 <= length <= len(self.raw) - at:
+            if not 0 <= length <= len(raw) - at:
                 raise ValueError("a CSA item runs past its header")
-            if word := self.raw[at : at + length].split(b"\0")[0].strip():
+            if length and (word := raw[at : at + length].partition(b"\0")[0].strip()):
                 items.append(word.decode("latin-1"))
             at += length + -length % 4
         return items
@@ -51,14 +52,25 @@ class Csa:
 class Protocol:
     """The `name = value` lines of the sequence's protocol, from which zeros are left out."""
 
+    # Its hundred kilobytes are the same in every file of a series, and are searched only once.
+    _last: ClassVar[tuple[bytes, bytes, dict[str, int | None]]] = (b"", b"", {})
+
     def __init__(self, header: Header, private: Header | None = None) -> None:
         raw = tags.value(private or header, 0x00211019) or Csa(header, 0x20).raw
-        self._text = raw.partition(b"### ASCCONV BEGIN")[2]
+        last = Protocol._last
+        if last[0] != raw:
+            last = Protocol._last = raw, raw.partition(b"### ASCCONV BEGIN")[2], {}
+        _, self._text, self._found = last
 
     def __bool__(self) -> bool:
         return bool(self._text)
 
     def integer(self, name: str) -> int | None:
+        if name not in self._found:
+            self._found[name] = self._search(name)
+        return self._found[name]
+
+    def _search(self, name: str) -> int | None:
         match = re.search(rf"\n{re.escape(name)}\s*=\s*(0x[0-9a-f]+|\d+)".encode(), self._text)
         return int(match[1], 16 if b"x" in match[1] else 10) if match else None
 

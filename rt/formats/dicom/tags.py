@@ -13,6 +13,7 @@ from rt.formats.part import IncompleteFile
 Tag = int | str
 _BINARY_VRS = {"US": "u2", "SS": "i2", "UL": "u4", "SL": "i4", "FL": "f4", "FD": "f8"}
 _LONGEST_VALUE_BYTES = 2**16
+_VALUES_KEPT = 512
 
 
 @functools.cache
@@ -31,16 +32,11 @@ def value(header: Header, tag: Tag) -> bytes:
 
 
 def words(header: Header, tag: Tag) -> list[str]:
-    raw = value(header, tag)[:_LONGEST_VALUE_BYTES]
-    try:
-        decoded = raw.decode()
-    except UnicodeDecodeError:
-        decoded = raw.decode("latin-1")
-    return [word for part in decoded.split("\\") if (word := part.strip("\0 "))]
+    return list(_words(value(header, tag)[:_LONGEST_VALUE_BYTES]))
 
 
 def text(header: Header, tag: Tag) -> str:
-    return " ".join(words(header, tag))
+    return " ".join(_words(value(header, tag)[:_LONGEST_VALUE_BYTES]))
 
 
 def numbers(header: Header, tag: Tag, stored_as: str = "") -> list[float]:
@@ -48,17 +44,28 @@ def numbers(header: Header, tag: Tag, stored_as: str = "") -> list[float]:
     number, public_vr = _look_up(tag)
     if number not in header.elements:
         return []
-    vr = header.elements[number][0].decode("latin-1")
-    kind = _BINARY_VRS.get(public_vr or stored_as if vr in ("", "UN") else vr)
+    vr, raw = header.elements[number][0], header.value(number)[:_LONGEST_VALUE_BYTES]
+    return list(_numbers(raw, vr, public_vr or stored_as, header.encoding.order))
+
+
+# Nearly every value is the same from one file of a series to the next.
+@functools.lru_cache(maxsize=_VALUES_KEPT)
+def _words(raw: bytes) -> tuple[str, ...]:
     try:
-        if kind:
-            raw = header.value(number)[:_LONGEST_VALUE_BYTES]
-            parsed = np.frombuffer(raw, header.encoding.order + kind).tolist()
-        else:
-            parsed = [float(word) for word in words(header, tag)]
+        decoded = raw.decode()
+    except UnicodeDecodeError:
+        decoded = raw.decode("latin-1")
+    return tuple(word for part in decoded.split("\\") if (word := part.strip("\0 ")))
+
+
+@functools.lru_cache(maxsize=_VALUES_KEPT)
+def _numbers(raw: bytes, stated_vr: bytes, known_vr: str, order: str) -> tuple[float, ...]:
+    kind = _BINARY_VRS.get(known_vr if stated_vr in (b"", b"UN") else stated_vr.decode("latin-1"))
+    try:
+        parsed = np.frombuffer(raw, order + kind).tolist() if kind else [*map(float, _words(raw))]
     except ValueError:
-        return []
-    return parsed if all(map(math.isfinite, parsed)) else []
+        return ()
+    return tuple(parsed) if all(map(math.isfinite, parsed)) else ()
 
 
 def number(header: Header, tag: Tag, stored_as: str = "") -> float | None:
