@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from rt.arrays import Array, Floats
-from rt.kernels import kernel
+from rt.compute.kernels import kernel
 
 _STEP = 0.005
 _LARGEST = 1e12

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rt.arrays import Array, Floats, Floats32
-from rt.kernels import kernel
+from rt.compute.kernels import kernel
 from rt.models.moments import RHO_GRID
 from rt.models.projection import Projection
 from rt.preprocess.smoothing import MaskedSmoother

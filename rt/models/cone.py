@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rt.arrays import Array, Floats
-from rt.kernels import helper, kernel
+from rt.compute.kernels import helper, kernel
 
 _MOST_ROUNDS = 25
 _TOLERANCE = 1e-5

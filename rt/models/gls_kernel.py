@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rt.arrays import Array, Floats
-from rt.kernels import helper, kernel
+from rt.compute.kernels import helper, kernel
 
 # Voxels are taken a tile at a time, and sorted into blocks that each hold one level of rho.
 _TILE = 2048

@@ -7,8 +7,8 @@ holds the centre at full weight, no neighbour can ever count for more than the v
 import numpy as np
 
 from rt.arrays import Array, Floats, Floats32
+from rt.compute.kernels import kernel
 from rt.geometry import FWHM_PER_SIGMA
-from rt.kernels import kernel
 from rt.preprocess.voxels import VoxelOrder
 
 _RADIUS = 2

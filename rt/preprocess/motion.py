@@ -4,15 +4,18 @@ The derivatives are those of the reference, so they are computed once, on a samp
 strong gradient. Each volume starts from the previous pose and needs two or three iterations.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rt.arrays import Floats, Floats32
+from rt.compute.lanes import LANES
 from rt.geometry import Grid, Pose
-from rt.kernels import helper, kernel
-from rt.preprocess.smoothing import GaussianFilter
+from rt.preprocess.matching import MARGIN, normal_equations, repeat_edges, sample
+from rt.preprocess.smoothing import GaussianAverage
+from rt.preprocess.voxels import Runs
 
 _HEAD_RADIUS_MM = 50.0
 _LARGEST_ROTATION_RAD = 0.6
@@ -73,11 +76,11 @@ def _levels(reference: Floats32, grid: Grid) -> tuple["_Level", "_Level"]:
 
 
 def _is_sound(fit: _Fit) -> bool:
-    angle_rad = np.arccos(np.clip((np.trace(fit.movement[:3, :3]) - 1) / 2, -1, 1))
+    cosine = (fit.movement.trace() - 2) / 2
     return bool(
         fit.has_converged
         and fit.correlation > _LEAST_CORRELATION
-        and angle_rad < _LARGEST_ROTATION_RAD
+        and cosine > math.cos(_LARGEST_ROTATION_RAD)
     )
 
 
@@ -91,21 +94,20 @@ class _Level:
         self._centre_mm = grid.centre_mm
         self._to_voxels = np.linalg.inv(grid.affine)
         self._tolerance_mm = tolerance_mm
-        self._filter = GaussianFilter(grid.shape, grid.voxel_mm, fwhm_mm, sigmas=2.5)
-        # Undoes the darkening at the edges, which stays put when the head moves.
-        self._edge_gain = np.asfortranarray(1 / self._filter(np.ones_like(reference)))
-        self._blurred = np.zeros(np.add(grid.shape, 4), np.float32, order="F")
+        padded_shape = np.add(grid.shape, 2 * MARGIN)
+        self._flat = np.zeros(padded_shape.prod() + LANES, np.float32)
+        self._blurred = self._flat[:-LANES].reshape(padded_shape, order="F")
+        rows = Runs.of_volume(grid.shape)
+        starts = np.ravel_multi_index(tuple(rows.corners + MARGIN), padded_shape, order="F")
+        self._blur = GaussianAverage(rows, starts, grid.voxel_mm, fwhm_mm, sigmas=2.5)
         self.load(reference)
         self._points = self._choose_points(n_points)
-        self._values = self._sample(np.eye(4))[0]
+        self._sampled, self._weights = np.empty((2, self._points.shape[1]), np.float32)
         self._jacobian = self._differentiate()
 
     def load(self, voxels: Floats32) -> None:
-        blurred = self._blurred
-        np.multiply(self._filter(voxels), self._edge_gain, out=blurred[2:-2, 2:-2, 2:-2])
-        blurred[:2], blurred[-2:] = blurred[2:3], blurred[-3:-2]
-        blurred[:, :2], blurred[:, -2:] = blurred[:, 2:3], blurred[:, -3:-2]
-        blurred[..., :2], blurred[..., -2:] = blurred[..., 2:3], blurred[..., -3:-2]
+        self._blur(voxels.ravel(order="F"), self._flat)
+        repeat_edges(self._blurred.T)
 
     def refine(self, start: _Fit, iterations: int, other: "_Level | None" = None) -> _Fit:
         """Match the volume last loaded here or, for one on another grid, in `other`."""
@@ -113,29 +115,27 @@ class _Level:
         movement, gain, correlation = start.movement, start.gain, 0.0
         normal = np.empty((9, 9))
         for _ in range(iterations):
-            values, weights = self._sample(source._to_voxels @ movement @ self._grid.affine, source)
-            _normal_equations(self._jacobian, values / np.float32(gain), weights, normal)
+            values = self._sample(source._to_voxels @ movement @ self._grid.affine, source)
+            normal_equations(self._jacobian, values, self._weights, gain, normal)
             correlation = _correlation(normal)
             if correlation <= 0:
                 break
-            # The least-norm solution leaves alone what the image cannot tell, as in one slice.
-            step = np.linalg.lstsq(normal[:7, :7], normal[:7, 7], rcond=1e-7)[0]
-            shift = step[:6] / max(1 + step[6], 0.1)
+            *step, brighter = _solve(normal)
+            scale = max(1 + brighter, 0.1)
+            shift = np.array(step) / scale
             change = Pose(shift[:3], shift[3:] / _HEAD_RADIUS_MM).matrix(self._centre_mm)
             movement = movement @ np.linalg.inv(change)
-            gain *= max(1 + step[6], 0.1)
-            if np.abs(shift).max() < self._tolerance_mm:
+            gain *= scale
+            if max(map(abs, step)) < self._tolerance_mm * scale:
                 return _Fit(movement, gain, True, correlation)
         return _Fit(movement, gain, False, correlation)
 
-    def _sample(
-        self, to_voxels: Floats, other: "_Level | None" = None
-    ) -> tuple[Floats32, Floats32]:
-        values, weights = np.empty((2, self._points.shape[1]), np.float32)
-        _sample(
-            (other or self)._blurred.T, self._points, to_voxels.astype(np.float32), values, weights
-        )
-        return values, weights
+    def _sample(self, to_voxels: Floats, other: "_Level | None" = None) -> Floats32:
+        """The next call overwrites the result, and `_weights` with it."""
+        source = other or self
+        shape = source._grid.shape
+        sample(source._flat, shape, self._points, to_voxels, self._sampled, self._weights)
+        return self._sampled
 
     def _choose_points(self, n_points: int) -> Floats32:
         """(3, n) voxel coordinates, in memory order."""
@@ -150,7 +150,8 @@ class _Level:
                 np.moveaxis(strength, axis, 0)[[0, -1]] = 0
         flat = strength.ravel(order="F")
         n_candidates = min(3 * n_points, max(flat.size // 4, 1))
-        candidates = np.flatnonzero(flat >= np.partition(flat, -n_candidates)[-n_candidates])
+        # np.partition is ten times slower than this where many values are equal.
+        candidates = np.flatnonzero(flat >= np.sort(flat)[-n_candidates])
         random = np.random.default_rng(0)
         chosen = np.sort(random.permutation(candidates)[:n_points])
         points = np.array(np.unravel_index(chosen, self._grid.shape, order="F"), np.float32)
@@ -164,97 +165,27 @@ class _Level:
         for axis in range(3):
             nudge = np.zeros((4, 4))
             nudge[axis, 3] = 0.05
-            ahead, behind = self._sample(np.eye(4) + nudge)[0], self._sample(np.eye(4) - nudge)[0]
+            ahead, behind = (self._sample(np.eye(4) + way).copy() for way in (nudge, -nudge))
             per_voxel[:, axis] = (ahead - behind) / 0.1 * (self._grid.shape[axis] > 1)
         per_mm = per_voxel @ self._to_voxels[:3, :3]
         arms = (self._grid.to_world(self._points.T) - self._centre_mm) / _HEAD_RADIUS_MM
-        columns = np.column_stack([per_mm, np.cross(arms, per_mm), self._values])
+        columns = np.column_stack([per_mm, np.cross(arms, per_mm), self._sample(np.eye(4))])
         return np.ascontiguousarray(columns.T, np.float32)
+
+
+def _solve(normal: Floats) -> list[float]:
+    """The least-norm step, which leaves alone what the image cannot tell, as in one slice."""
+    solution = lapack.dgelss(normal[:7, :7], normal[:7, 7], cond=1e-7)[1]
+    return list(solution.tolist())
 
 
 def _correlation(normal: Floats) -> float:
     """Between reference and volume, from the weighted sums of reference, residual and 1."""
-    total = normal[8, 8]
+    (own, shared, own_sum), (_, other, other_sum), (_, _, total) = normal[6:, 6:].tolist()
     if not total > 0:
         return 0.0
-    covariance = normal[6:8, 6:8] - np.outer(normal[6:8, 8], normal[6:8, 8]) / total
-    product = covariance[0, 0] * covariance.sum()
-    return float(covariance[0].sum() / np.sqrt(product)) if product > 0 else 0.0
-
-
-@helper
-def _spline_weights(t: Any) -> tuple[Any, ...]:
-    f4 = np.float32
-    u = f4(1) - t
-    outer0, outer1 = u * u * u * f4(1 / 6), t * t * t * f4(1 / 6)
-    inner0 = f4(2 / 3) - t * t + f4(3) * outer1
-    return outer0, inner0, f4(1) - outer0 - inner0 - outer1, outer1
-
-
-@helper
-def _inside(position: float, length: int) -> float:
-    """Fades from 1 to 0 over the outermost voxel, so that the cost has no jumps."""
-    if length <= 4:
-        return 1.0
-    return min(max(min(position, length - 1 - position) - 0.25, 0.0), 1.0)
-
-
-@kernel("void(f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[::1], f4[::1])")
-def _sample(
-    padded: Floats32, points: Floats32, to_voxels: Floats32, values: Floats32, weights: Floats32
-) -> None:
-    """Cubic B-spline samples. Without a prefilter they add a blur that is the same everywhere."""
-    f4, u8 = np.float32, np.uint64
-    nz, ny, nx = padded.shape[0] - 4, padded.shape[1] - 4, padded.shape[2] - 4
-    flat = padded.ravel()
-    row, plane = u8(nx + 4), u8((nx + 4) * (ny + 4))
-    m = to_voxels
-    for n in range(len(values)):
-        i, j, k = points[0, n], points[1, n], points[2, n]
-        x = m[0, 0] * i + m[0, 1] * j + m[0, 2] * k + m[0, 3]
-        y = m[1, 0] * i + m[1, 1] * j + m[1, 2] * k + m[1, 3]
-        z = m[2, 0] * i + m[2, 1] * j + m[2, 2] * k + m[2, 3]
-        weights[n] = _inside(x, nx) * _inside(y, ny) * _inside(z, nz)
-        # Moved by 1, the whole part is the first of the four taps in the padded volume.
-        x = min(x + f4(1), f4(nx)) if x > -1 else f4(0)
-        y = min(y + f4(1), f4(ny)) if y > -1 else f4(0)
-        z = min(z + f4(1), f4(nz)) if z > -1 else f4(0)
-        ix, iy, iz = np.int32(x), np.int32(y), np.int32(z)
-        wx = _spline_weights(x - f4(ix))
-        wy = _spline_weights(y - f4(iy))
-        wz = _spline_weights(z - f4(iz))
-        corner = u8(iz) * plane + u8(iy) * row + u8(ix)
-        sum0 = sum1 = sum2 = sum3 = f4(0)
-        for c in range(4):
-            for b in range(4):
-                at = corner + u8(c) * plane + u8(b) * row
-                weight = wz[c] * wy[b]
-                sum0 += weight * flat[at]
-                sum1 += weight * flat[at + u8(1)]
-                sum2 += weight * flat[at + u8(2)]
-                sum3 += weight * flat[at + u8(3)]
-        values[n] = wx[0] * sum0 + wx[1] * sum1 + wx[2] * sum2 + wx[3] * sum3
-
-
-@kernel("void(f4[:, ::1], f4[::1], f4[::1], f8[:, ::1])")
-def _normal_equations(
-    jacobian: Floats32, values: Floats32, weights: Floats32, normal: Floats
-) -> None:
-    """Weighted cross-products of the seven derivatives, the residual and 1."""
-    block = np.ones((9, 256), np.float32)
-    normal[:] = 0
-    for start in range(0, len(values), 256):
-        weight, value = weights[start : start + 256], values[start : start + 256]
-        for a in range(7):
-            derivative = jacobian[a, start : start + 256]
-            for n in range(len(weight)):
-                block[a, n] = derivative[n]
-        for n in range(len(weight)):
-            block[7, n] = value[n] - block[6, n]
-        for a in range(9):
-            for b in range(a, 9):
-                total = np.float32(0)
-                for n in range(len(weight)):
-                    total += weight[n] * block[a, n] * block[b, n]
-                normal[a, b] += total
-                normal[b, a] = normal[a, b]
+    own -= own_sum * own_sum / total
+    shared -= own_sum * other_sum / total
+    other -= other_sum * other_sum / total
+    product = own * (own + 2 * shared + other)
+    return float((own + shared) / math.sqrt(product)) if 0 < product < math.inf else 0.0

@@ -5,43 +5,51 @@ Smith, 1980). Each pass interpolates along its axis with an 8-point Lagrange pol
 costs 24 taps where the same kernel in 3D would cost 512. Beyond the edges, the edge repeats.
 """
 
+from functools import partial
+
 import numpy as np
 
-from rt.arrays import Array, Floats, Floats32, Shape
-from rt.kernels import helper, kernel
+from rt.arrays import Floats, Floats32, Shape
+from rt.compute.cores import share
+from rt.compute.kernels import helper, kernel
+from rt.compute.lanes import LANES, lane_numbers, load, store
 
 _TAPS = 8
-_LANES = 8  # float32 values in a vector register
 
 
 class Reslicer:
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
-        # Rows are computed in whole vectors and so run over their end; the slack absorbs that.
-        self._buffers = np.zeros((2, int(np.prod(shape)) + _LANES), np.float32)
+        # Rows are read in whole vectors and so run over their end; the slack absorbs that.
+        self._between, self._result = np.zeros((2, int(np.prod(shape)) + LANES), np.float32)
 
     def __call__(self, voxels: Floats32, to_source: Floats) -> Floats32:
         """The volume whose voxel v is `voxels` at `to_source @ v`; the next call overwrites it."""
-        along_z = np.eye(4)
-        along_z[2] = to_source[2]
-        remainder = to_source @ np.linalg.inv(along_z)
-        along_y = np.eye(4)
-        along_y[1] = remainder[1]
-        along_x = remainder @ np.linalg.inv(along_y)
+        shape, source = self._shape, voxels.ravel(order="F")
+        along_x, along_y, along_z = _factors(to_source)
+        within = partial(_within_slices, source, self._between, shape, along_x, along_y)
+        share(within, shape[2], voxels.size)
+        across = partial(_across_slices, self._between, self._result, shape, along_z)
+        share(across, shape[2], voxels.size)
+        return self._result[:-LANES].reshape(shape, order="F")
 
-        first, second = self._buffers
-        nx, ny, nz = self._shape
-        _pass_along_rows(voxels.ravel(order="F"), first, nx, ny, nz, along_x[0].copy())
-        _pass_across_rows(first, second, nx, ny, nz, 1, along_y[1].copy())
-        _pass_across_rows(second, first, nx, ny, nz, 2, along_z[2].copy())
-        return first[:-_LANES].reshape(self._shape, order="F")
+
+def _factors(to_source: Floats) -> Floats:
+    """Row k is the one that differs from the identity in the k-th of the three matrices."""
+    rows = to_source[:3].tolist()
+    for axis in (2, 1):
+        pivot = rows[axis]
+        for row in rows[:axis]:
+            ratio = row[axis] / pivot[axis]
+            row[:] = [ratio if k == axis else row[k] - ratio * pivot[k] for k in range(4)]
+    return np.array(rows)
 
 
 @helper
 def _stretch(shift: float, slope: float, start: int, nx: int) -> tuple[int, int]:
     """The whole part of `shift + slope * i` at i = start, and the i at which it next changes."""
     whole = np.floor(shift + slope * start)
-    if abs(slope) < 1e-9:
+    if abs(slope) < 1e-9 or whole == np.floor(shift + slope * nx):
         return int(whole), nx
     crossing = (whole + (slope > 0) - shift) / slope
     return int(whole), max(start + 1, int(min(crossing + 1, nx)))
@@ -49,72 +57,131 @@ def _stretch(shift: float, slope: float, start: int, nx: int) -> tuple[int, int]
 
 @helper
 def _interpolate(
-    source: Floats32, rows: Array, out: Floats32, at: int, count: int, first: float, slope: float
+    source: Floats32,
+    taps: tuple[int, ...],
+    out: Floats32,
+    at: int,
+    count: int,
+    first: float,
+    slope: float,
 ) -> None:
-    """out[at + i] lies `first + slope * i` past the fourth of the samples source[rows + i]."""
-    f4 = np.float32
-    r0, r1, r2, r3, r4, r5, r6, r7 = (
-        rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7],
-    )  # fmt: skip
-    origin, step, target = f4(first), f4(slope), np.uint64(at)
-    for i in range(np.uint64((count + _LANES - 1) // _LANES * _LANES)):
-        x = origin + step * f4(np.int32(i))
+    """out[at + i] lies `first + slope * i` past the fourth of the samples source[taps + i].
+
+    It may write up to a vector too far.
+    """
+    r0, r1, r2, r3, r4, r5, r6, r7 = taps
+    steps = lane_numbers()
+    for i in range(0, count, LANES):
+        x = steps * slope + first
+        steps += LANES
         # Nodes that mirror each other about 1/2 share every factor but their own pair's.
-        q0 = x * (x - f4(1))
-        q1, q2, q3 = q0 - f4(2), q0 - f4(6), q0 - f4(12)
-        pair0 = source[r4 + i] * x - source[r3 + i] * (x - f4(1))
-        pair1 = source[r2 + i] * (x - f4(2)) - source[r5 + i] * (x + f4(1))
-        pair2 = source[r6 + i] * (x + f4(2)) - source[r1 + i] * (x - f4(3))
-        pair3 = source[r0 + i] * (x - f4(4)) - source[r7 + i] * (x + f4(3))
-        inner = (pair0 * q1 * f4(1 / 144) + pair1 * q0 * f4(1 / 240)) * (q2 * q3)
-        outer = (pair2 * q3 * f4(1 / 720) + pair3 * q2 * f4(1 / 5040)) * (q0 * q1)
-        out[target + i] = -(inner + outer)
+        q0 = x * x - x
+        q1, q2, q3 = q0 - 2, q0 - 6, q0 - 12
+        pair0 = load(source, r3 + i) * (x - 1) - load(source, r4 + i) * x
+        pair1 = load(source, r5 + i) * (x + 1) - load(source, r2 + i) * (x - 2)
+        pair2 = load(source, r1 + i) * (x - 3) - load(source, r6 + i) * (x + 2)
+        pair3 = load(source, r7 + i) * (x + 3) - load(source, r0 + i) * (x - 4)
+        inner = (pair0 * q1 * (1 / 144) + pair1 * q0 * (1 / 240)) * (q2 * q3)
+        outer = (pair2 * q3 * (1 / 720) + pair3 * q2 * (1 / 5040)) * (q0 * q1)
+        store(out, at + i, inner + outer)
 
 
-@kernel("void(f4[::1], f4[::1], i8, i8, i8, f8[::1])")
-def _pass_along_rows(
-    source: Floats32, out: Floats32, nx: int, ny: int, nz: int, position: Floats
+@helper
+def _taps(base: int, stride: int, whole: int, last: int) -> tuple[int, ...]:
+    return (
+        base + stride * min(max(whole - 3, 0), last),
+        base + stride * min(max(whole - 2, 0), last),
+        base + stride * min(max(whole - 1, 0), last),
+        base + stride * min(max(whole, 0), last),
+        base + stride * min(max(whole + 1, 0), last),
+        base + stride * min(max(whole + 2, 0), last),
+        base + stride * min(max(whole + 3, 0), last),
+        base + stride * min(max(whole + 4, 0), last),
+    )
+
+
+@helper
+def _copy(source: Floats32, start: int, target: Floats32, at: int, count: int) -> None:
+    whole = count - count % LANES
+    for i in range(0, whole, LANES):
+        store(target, at + i, load(source, start + i))
+    for i in range(whole, count):
+        target[at + i] = source[start + i]
+
+
+@helper
+def _mix_rows(
+    source: Floats32,
+    rows: tuple[int, int, int],
+    out: Floats32,
+    at: int,
+    nx: int,
+    shift: float,
+    slope: float,
 ) -> None:
-    rows = np.empty(_TAPS, np.uint64)
-    margin = nx + _TAPS + _LANES
-    line = np.empty(nx + 2 * margin, np.float32)
-    slope = position[0] - 1
-    for k in range(nz):
+    """One row of `out`, from among the rows with this (start, stride, count) in `source`."""
+    base, stride, n_rows = rows
+    start = 0
+    while start < nx:
+        whole, stop = _stretch(shift, slope, start, nx)
+        taps, first = _taps(base + start, stride, whole, n_rows - 1), shift + slope * start - whole
+        _interpolate(source, taps, out, at + start, stop - start, first, slope)
+        start = stop
+
+
+@kernel("void(f4[::1], f4[::1], UniTuple(i8, 3), f8[::1], f8[::1], i8, i8)")
+def _within_slices(
+    source: Floats32,
+    out: Floats32,
+    shape: Shape,
+    along_x: Floats,
+    along_y: Floats,
+    first_slice: int,
+    stop_slice: int,
+) -> None:
+    nx, ny, _ = shape
+    # Each row lies between two margins of its end values, as wide as the shifts need.
+    most = abs(along_x[0] - 1) * nx + abs(along_x[1]) * ny + abs(along_x[2]) * shape[2]
+    reach = min(int(most + abs(along_x[3])) + 1, nx + _TAPS)
+    margin = (reach + _TAPS + LANES) // LANES * LANES
+    width, slope = nx + 2 * margin, along_x[0] - 1
+    padded = np.empty(width * ny + LANES, np.float32)
+    plane, result = np.empty(nx * ny + LANES, np.float32), np.empty(nx * ny + LANES, np.float32)
+    for k in range(first_slice, stop_slice):
         for j in range(ny):
-            row = (k * ny + j) * nx
-            shift = position[1] * j + position[2] * k + position[3]
-            reach = min(int(abs(shift) + abs(slope) * nx) + _TAPS + _LANES, margin)
-            for i in range(np.uint64(nx)):
-                line[np.uint64(margin) + i] = source[np.uint64(row) + i]
-            line[margin - reach : margin] = source[row]
-            line[margin + nx : margin + nx + reach] = source[row + nx - 1]
-            start = 0
+            row, at = (k * ny + j) * nx, j * width + margin
+            for i in range(0, margin, LANES):
+                store(padded, at - margin + i, lane_numbers() * 0 + source[row])
+                store(padded, at + nx + i, lane_numbers() * 0 + source[row + nx - 1])
+            _copy(source, row, padded, at, nx)
+        for j in range(ny):
+            shift, start = along_x[1] * j + along_x[2] * k + along_x[3], 0
             while start < nx:
                 whole, stop = _stretch(shift, slope, start, nx)
-                for tap in range(_TAPS):
-                    rows[tap] = margin + start + min(max(whole, -nx), nx) + tap - 3
+                at = j * width + margin + start + min(max(whole, -reach), reach)
+                taps = (at - 3, at - 2, at - 1, at, at + 1, at + 2, at + 3, at + 4)
                 first = shift + slope * start - whole
-                _interpolate(line, rows, out, row + start, stop - start, first, slope)
+                _interpolate(padded, taps, plane, j * nx + start, stop - start, first, slope)
                 start = stop
-
-
-@kernel("void(f4[::1], f4[::1], i8, i8, i8, i8, f8[::1])")
-def _pass_across_rows(
-    source: Floats32, out: Floats32, nx: int, ny: int, nz: int, axis: int, position: Floats
-) -> None:
-    rows = np.empty(_TAPS, np.uint64)
-    stride, length = (nx, ny) if axis == 1 else (nx * ny, nz)
-    slope = position[0]
-    for k in range(nz):
         for j in range(ny):
-            row = (k * ny + j) * nx
-            base = row - (j if axis == 1 else k) * stride
-            shift = position[1] * j + position[2] * k + position[3]
-            start = 0
-            while start < nx:
-                whole, stop = _stretch(shift, slope, start, nx)
-                for tap in range(_TAPS):
-                    rows[tap] = base + start + stride * min(max(whole + tap - 3, 0), length - 1)
-                first = shift + slope * start - whole
-                _interpolate(source, rows, out, row + start, stop - start, first, slope)
-                start = stop
+            shift = along_y[1] * j + along_y[2] * k + along_y[3]
+            _mix_rows(plane, (0, nx, ny), result, j * nx, nx, shift, along_y[0])
+        _copy(result, 0, out, k * nx * ny, nx * ny)
+
+
+@kernel("void(f4[::1], f4[::1], UniTuple(i8, 3), f8[::1], i8, i8)")
+def _across_slices(
+    source: Floats32,
+    out: Floats32,
+    shape: Shape,
+    along_z: Floats,
+    first_slice: int,
+    stop_slice: int,
+) -> None:
+    nx, ny, nz = shape
+    result = np.empty(nx * ny + LANES, np.float32)
+    for k in range(first_slice, stop_slice):
+        for j in range(ny):
+            shift = along_z[1] * j + along_z[2] * k + along_z[3]
+            _mix_rows(source, (j * nx, nx * ny, nz), result, j * nx, nx, shift, along_z[0])
+        _copy(result, 0, out, k * nx * ny, nx * ny)

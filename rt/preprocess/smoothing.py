@@ -1,71 +1,59 @@
 """Separable Gaussian smoothing."""
 
+from functools import partial
+
 import numpy as np
 
-from rt.arrays import Array, Booleans, Floats, Floats32, Shape
+from rt.arrays import Array, Booleans, Floats, Floats32
+from rt.compute.cores import share
+from rt.compute.kernels import helper, kernel
+from rt.compute.lanes import LANES, load, store
 from rt.geometry import FWHM_PER_SIGMA
-from rt.kernels import helper, kernel
-from rt.preprocess.voxels import VoxelOrder
+from rt.preprocess.voxels import Runs, VoxelOrder
+
+_BLOCK = 4 * LANES  # four sums at once hide the time that each addition takes
 
 
-class GaussianFilter:
-    """Convolves Fortran-ordered float32 volumes, with zeros beyond the edges."""
+class GaussianAverage:
+    """Averages over the voxels of `runs` alone, so that their edge does not darken.
 
-    def __init__(self, shape: Shape, voxel_mm: Floats, fwhm_mm: float, sigmas: float = 4.0) -> None:
-        self._taps = [_taps(fwhm_mm / FWHM_PER_SIGMA / size, sigmas) for size in voxel_mm]
-        radii = np.array([len(taps) // 2 for taps in self._taps])
-        # A zero margin lets every pass run over the buffer as one long line.
-        nx, ny, nz = self._padded_shape = tuple(np.add(shape, radii))
-        self._strides = (1, nx, nx * ny)
-        self._margin = int(radii.max() + 1) * nx * ny
-        self._lines = np.zeros((3, nx * ny * nz + 2 * self._margin), np.float32)
-        self._input, self._output = (self._as_volume(line, shape) for line in self._lines[:2])
+    A run's results go to its entry of `target_starts`.
+    """
 
-    def _as_volume(self, line: Floats32, shape: Shape) -> Floats32:
-        volume = line[self._margin : -self._margin].reshape(self._padded_shape, order="F")
-        return volume[: shape[0], : shape[1], : shape[2]]
+    def __init__(
+        self, runs: Runs, target_starts: Array, voxel_mm: Floats, fwhm_mm: float, sigmas: float
+    ) -> None:
+        self._taps = tuple(_taps(fwhm_mm / FWHM_PER_SIGMA / size, sigmas) for size in voxel_mm)
+        radii = np.array([len(taps) - 1 for taps in self._taps])
+        x, y, z = runs.corners - runs.corners.min(axis=1, keepdims=True)
+        # With zeros between rows and around slices, a pass runs over a slice as one long line.
+        self._row = int((x + runs.lengths).max() + radii[0])
+        self._plane = self._row * int(y.max() + 1)
+        self._box = np.zeros(self._plane * int(z.max() + 1 + 2 * radii[2]) + _BLOCK, np.float32)
+        in_box = (z + radii[2]) * self._plane + y * self._row + x
+        table = np.column_stack([runs.starts, runs.lengths, in_box, target_starts])
+        self._runs = np.ascontiguousarray(table[np.argsort(in_box)], np.int64)
+        self._slice_ends = np.concatenate([[0], np.cumsum(np.bincount(z))])
+        self._gain = np.ones(int(runs.lengths.sum()) + LANES, np.float32)
+        weights = np.zeros(int((target_starts + runs.lengths).max()), np.float32)
+        self(self._gain, weights)
+        _copy_runs(weights, self._gain, self._runs, 3, 0)
+        np.reciprocal(self._gain, out=self._gain)
 
-    def __call__(self, voxels: Floats32) -> Floats32:
-        """The result is a view that the next call overwrites."""
-        self._input[...] = voxels
-        self.run()
-        return self._output
-
-    def offsets(self, coordinates: Array) -> Array:
-        """Where (3, n) voxel coordinates lie in `source` and `result`."""
-        return (self._margin + np.array(self._strides) @ coordinates).astype(np.uint32)
-
-    @property
-    def source(self) -> Floats32:
-        return self._lines[0]
-
-    @property
-    def result(self) -> Floats32:
-        return self._lines[1]
-
-    def run(self) -> None:
-        source, result, spare = self._lines
-        passes = zip((source, result, spare), (result, spare, result), strict=True)
-        for (before, after), taps, stride in zip(passes, self._taps, self._strides, strict=True):
-            _convolve(before, after, taps, stride, self._margin)
+    def __call__(self, values: Floats32, target: Floats32) -> None:
+        _copy_runs(values, self._box, self._runs, 0, 2)
+        layout = (self._row, self._plane, self._runs, self._slice_ends)
+        work = partial(_blur_slices, self._box, *layout, self._taps, self._gain, target)
+        share(work, len(self._slice_ends) - 1, len(values))
 
 
 class MaskedSmoother:
-    """Averages over the mask's voxels alone, so that its edge does not darken."""
-
     def __init__(self, order: VoxelOrder, voxel_mm: Floats, fwhm_mm: float) -> None:
-        coordinates = order.coordinates - order.coordinates.min(axis=1, keepdims=True)
-        nx, ny, nz = coordinates.max(axis=1) + 1
-        self._filter = GaussianFilter((nx, ny, nz), voxel_mm, fwhm_mm)
-        self._offsets = self._filter.offsets(coordinates)
-        self._gain: Floats32 = np.ones(order.size, np.float32)
-        self._gain = 1 / self(self._gain)
+        self._average = GaussianAverage(order.runs, order.runs.starts, voxel_mm, fwhm_mm, 4.0)
 
     def __call__(self, values: Floats32) -> Floats32:
-        _scatter(values, self._offsets, self._filter.source)
-        self._filter.run()
         smoothed = np.empty_like(values)
-        _gather_scaled(self._filter.result, self._offsets, self._gain, smoothed)
+        self._average(values, smoothed)
         return smoothed
 
     def where(self, values: Floats32, is_valid: Booleans) -> Floats32:
@@ -78,40 +66,92 @@ class MaskedSmoother:
 
 
 def _taps(sigma_voxels: float, sigmas: float) -> Floats32:
+    """From the centre outwards."""
     radius = int(sigmas * sigma_voxels + 0.5)
     if radius == 0:
         return np.ones(1, np.float32)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma_voxels) ** 2)
-    return (taps / taps.sum()).astype(np.float32)
+    taps = np.exp(-0.5 * (np.arange(radius + 1) / sigma_voxels) ** 2)
+    return (taps / (2 * taps.sum() - 1)).astype(np.float32)
+
+
+@kernel("void(f4[::1], f4[::1], i8[:, ::1], i8, i8)")
+def _copy_runs(source: Floats32, target: Floats32, runs: Array, before: int, after: int) -> None:
+    """`before` and `after` are the columns of `runs` that say where each one starts."""
+    for run in range(len(runs)):
+        start, at, length = runs[run, before], runs[run, after], runs[run, 1]
+        if length < LANES:
+            for i in range(length):
+                target[at + i] = source[start + i]
+            continue
+        for i in range(0, length - LANES, LANES):
+            store(target, at + i, load(source, start + i))
+        store(target, at + length - LANES, load(source, start + length - LANES))
 
 
 @helper
-def _add_pair(out: Floats32, left: Floats32, right: Floats32, weight: float) -> None:
-    for i in range(len(out)):
-        out[i] += weight * (left[i] + right[i])
+def _convolve(
+    source: Floats32, start: int, count: int, stride: int, taps: Floats32, out: Floats32, at: int
+) -> None:
+    """It may write up to a block too far."""
+    for i in range(0, count, _BLOCK):
+        here, weight = start + i, taps[0]
+        a, b = load(source, here) * weight, load(source, here + LANES) * weight
+        c, d = load(source, here + 2 * LANES) * weight, load(source, here + 3 * LANES) * weight
+        for step in range(1, len(taps)):
+            low, high, weight = here - step * stride, here + step * stride, taps[np.uint64(step)]
+            a += (load(source, low) + load(source, high)) * weight
+            b += (load(source, low + LANES) + load(source, high + LANES)) * weight
+            c += (load(source, low + 2 * LANES) + load(source, high + 2 * LANES)) * weight
+            d += (load(source, low + 3 * LANES) + load(source, high + 3 * LANES)) * weight
+        store(out, at + i, a)
+        store(out, at + i + LANES, b)
+        store(out, at + i + 2 * LANES, c)
+        store(out, at + i + 3 * LANES, d)
 
 
-@kernel("void(f4[::1], f4[::1], f4[::1], i8, i8)")
-def _convolve(source: Floats32, target: Floats32, taps: Floats32, stride: int, margin: int) -> None:
-    radius = len(taps) // 2
-    end = len(source) - margin
-    for start in range(margin, end, 2048):  # a stretch that stays in the first-level cache
-        stop = min(start + 2048, end)
-        out, centre = target[start:stop], source[start:stop]
-        for i in range(len(out)):
-            out[i] = taps[radius] * centre[i]
-        for step in range(1, radius + 1):
-            shift = step * stride
-            _add_pair(out, source[start - shift :], source[start + shift :], taps[radius + step])
-
-
-@kernel("void(f4[::1], u4[::1], f4[::1])")
-def _scatter(values: Floats32, offsets: Array, target: Floats32) -> None:
-    for i in range(len(values)):
-        target[offsets[i]] = values[i]
-
-
-@kernel("void(f4[::1], u4[::1], f4[::1], f4[::1])")
-def _gather_scaled(source: Floats32, offsets: Array, gain: Floats32, values: Floats32) -> None:
-    for i in range(len(values)):
-        values[i] = source[offsets[i]] * gain[i]
+@kernel(
+    "void(f4[::1], i8, i8, i8[:, ::1], i8[::1], UniTuple(f4[::1], 3), f4[::1], f4[::1], i8, i8)"
+)
+def _blur_slices(
+    box: Floats32,
+    row: int,
+    plane: int,
+    runs: Array,
+    slice_ends: Array,
+    taps: tuple[Floats32, ...],
+    gain: Floats32,
+    target: Floats32,
+    first_slice: int,
+    stop_slice: int,
+) -> None:
+    along_x, along_y, along_z = taps
+    margin = len(along_y) * row + 2 * _BLOCK
+    first, second = (
+        np.zeros(plane + 2 * margin, np.float32),
+        np.zeros(plane + 2 * margin, np.float32),
+    )
+    for k in range(first_slice, stop_slice):
+        if slice_ends[k] == slice_ends[k + 1]:
+            continue
+        # Only the rows from the slice's first voxel to its last hold anything.
+        origin = (k + len(along_z) - 1) * plane
+        low = (runs[slice_ends[k], 2] - origin) // row * row
+        high = (runs[slice_ends[k + 1] - 1, 2] - origin) // row * row + row
+        reach = (len(along_y) - 1) * row
+        wide_low, wide_high = max(low - reach, 0), min(high + reach, plane)
+        count = wide_high - wide_low
+        _convolve(box, origin + wide_low, count, plane, along_z, first, margin + wide_low)
+        first[margin + plane : margin + plane + _BLOCK] = 0
+        _convolve(first, margin + low, high - low, row, along_y, second, margin + low)
+        second[margin + low - len(along_x) : margin + low] = 0
+        _convolve(second, margin + low, high - low, 1, along_x, first, margin + low)
+        for run in range(slice_ends[k], slice_ends[k + 1]):
+            at_gain, length, at = runs[run, 0], runs[run, 1], runs[run, 3]
+            start = margin + runs[run, 2] - origin
+            if length < LANES:
+                for i in range(length):
+                    target[at + i] = first[start + i] * gain[at_gain + i]
+                continue
+            for unclipped in range(0, length, LANES):
+                i = min(unclipped, length - LANES)
+                store(target, at + i, load(first, start + i) * load(gain, at_gain + i))

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rt.arrays import Floats32
+from rt.arrays import Array, Floats32
+from rt.compute.kernels import kernel
 from rt.config import PreprocessSettings
 from rt.geometry import Grid, Pose
 from rt.preprocess.motion import MotionEstimator
@@ -39,6 +40,8 @@ class Preprocessor:
         self._motion = MotionEstimator(reference, grid) if settings.motion else None
         self._reslice = Reslicer(grid.shape)
         self._order = order
+        self._run_offsets = np.ravel_multi_index(tuple(order.runs.corners), grid.shape, order="F")
+        self._run_lengths = order.runs.lengths
         fwhm_mm = settings.smooth_fwhm
         self._smooth = MaskedSmoother(order, grid.voxel_mm, fwhm_mm) if fwhm_mm else None
 
@@ -53,8 +56,9 @@ class Preprocessor:
                 return None
             movement = pose.matrix(self._centre_mm)
             voxels = self._reslice(voxels, self._to_voxels @ movement @ self._grid.affine)
-        unsmoothed = self._order.gather(voxels)
-        global_signal = float(unsmoothed.mean(dtype=np.float64))
+        unsmoothed = np.empty(self._order.size, np.float32)
+        total = _gather(voxels.ravel(order="F"), self._run_offsets, self._run_lengths, unsmoothed)
+        global_signal = total / len(unsmoothed)
         values = self._smooth(unsmoothed) if self._smooth else unsmoothed
         gain = 1.0
         if self._settings.scale_global:
@@ -63,3 +67,17 @@ class Preprocessor:
             gain = _SCALED_GLOBAL_MEAN / global_signal
             values = values * np.float32(gain)
         return Preprocessed(pose, voxels, unsmoothed, values, global_signal, gain)
+
+
+@kernel("f8(f4[::1], i8[::1], i8[::1], f4[::1])")
+def _gather(voxels: Floats32, offsets: Array, lengths: Array, values: Floats32) -> float:
+    """As `VoxelOrder.gather`, a run at a time. Returns the sum."""
+    u8, at = np.uint64, np.uint64(0)
+    for run in range(len(offsets)):
+        for i in range(u8(lengths[run])):
+            values[at + i] = voxels[u8(offsets[run]) + i]
+        at += u8(lengths[run])
+    total = 0.0
+    for v in range(len(values)):
+        total += values[v]
+    return total

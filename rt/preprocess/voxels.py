@@ -1,11 +1,31 @@
 """The analysed voxels as a flat vector."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from rt.arrays import Array, Booleans
+from rt.arrays import Array, Booleans, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """A vector of voxels, as stretches of neighbours along the first axis.
+
+    starts: of each run, in the vector. corners: (3, run), the coordinates of its first voxel.
+    """
+
+    starts: Array
+    lengths: Array
+    corners: Array
+
+    @classmethod
+    def of_volume(cls, shape: Shape) -> "Runs":
+        """Every voxel, in Fortran order."""
+        starts = np.arange(shape[1] * shape[2]) * shape[0]
+        corners = np.array(np.unravel_index(starts, shape, order="F"))
+        return cls(starts, np.full(len(starts), shape[0]), corners)
 
 
 class VoxelOrder:
@@ -20,11 +40,18 @@ class VoxelOrder:
         offsets = np.flatnonzero(mask.ravel(order="F"))
         slices = offsets // (mask.shape[0] * mask.shape[1])
         times_s = np.zeros(mask.shape[2]) if slice_times_s is None else np.array(slice_times_s)
-        self.group_times_s, groups = np.unique(times_s[slices], return_inverse=True)
+        self.group_times_s = np.unique(times_s[mask.any(axis=(0, 1))])
+        groups = np.searchsorted(self.group_times_s, times_s).astype(np.int16)[slices]
         self._offsets = offsets[np.argsort(groups, kind="stable")]
         self.bounds = np.concatenate([[0], np.cumsum(np.bincount(groups))])
         self.coordinates = np.array(np.unravel_index(self._offsets, mask.shape, order="F"))
         self.size = len(offsets)
+
+    @cached_property
+    def runs(self) -> Runs:
+        is_first = (np.diff(self._offsets, prepend=-2) != 1) | (self.coordinates[0] == 0)
+        starts = np.flatnonzero(is_first)
+        return Runs(starts, np.diff(starts, append=self.size), self.coordinates[:, starts])
 
     def gather(self, voxels: Array) -> Array:
         return voxels.ravel(order="F").take(self._offsets)

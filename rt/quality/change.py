@@ -1,8 +1,11 @@
 """How much each volume differs from the one before (Power et al., 2012)."""
 
+import math
+
 import numpy as np
 
 from rt.arrays import Floats32
+from rt.compute.kernels import kernel
 from rt.geometry import Pose
 
 
@@ -28,4 +31,12 @@ class Dvars:
         previous, self._previous = self._previous, values
         if previous is None:
             return 0.0
-        return float(np.sqrt(np.square(values - previous).mean(dtype=np.float64)))
+        return math.sqrt(_squared_distance(values, previous) / len(values))
+
+
+@kernel("f8(f4[::1], f4[::1])")
+def _squared_distance(a: Floats32, b: Floats32) -> float:
+    total = 0.0
+    for v in range(len(a)):
+        total += np.float64(a[v] - b[v]) ** 2
+    return total

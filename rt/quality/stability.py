@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from rt.arrays import Floats, Floats32
-from rt.kernels import kernel
+from rt.compute.kernels import kernel
 
 _LEAST_VOLUMES = 5
 _MEDIAN_VOXELS = 4000

@@ -1,0 +1,77 @@
+"""Shares a kernel's work between cores.
+
+The caller does any part that no helper has begun, so a busy machine costs little more than a single
+core would. numba's own pools either spin between volumes or abort when two threads use them.
+"""
+
+import os
+import queue
+import threading
+from collections.abc import Callable
+
+import numba
+
+# By default the cores that this process may use. Past four, memory sets the pace.
+N_THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)
+LEAST_VOXELS = 80_000  # for a part; with fewer, waking a helper takes as long as the work
+
+
+class _Part:
+    def __init__(self, work: Callable[[int, int], object], first: int, stop: int) -> None:
+        self.error: Exception | None = None
+        self._work: Callable[[], object] | None = lambda: work(first, stop)
+        self._lock = threading.Lock()
+
+    def finish(self) -> None:
+        """Do it, or wait for whoever is doing it."""
+        with self._lock:
+            work, self._work = self._work, None
+            try:
+                if work:
+                    work()
+            except Exception as error:  # noqa: BLE001 - raised again by `share`
+                self.error = error
+
+
+class _Helpers:
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._parts: queue.SimpleQueue[_Part] = queue.SimpleQueue()
+        self._count = 0
+
+    def offer(self, parts: list[_Part]) -> None:
+        while self._count < len(parts):
+            self._count += 1
+            threading.Thread(target=self._serve, name="kernels", daemon=True).start()
+        for part in parts:
+            self._parts.put(part)
+
+    def _serve(self) -> None:
+        while True:
+            self._parts.get().finish()
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.forget)
+
+
+def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> None:
+    """Call `work(first, stop)` on stretches that cover `range(n_items)`.
+
+    An item's result must not depend on its stretch, and must not write where another's does.
+    """
+    n_parts = min(N_THREADS, n_items, n_voxels // LEAST_VOXELS)
+    if n_parts < 2:
+        work(0, n_items)
+        return
+    ends = [n_items * k // n_parts for k in range(n_parts + 1)]
+    parts = [_Part(work, *ends[k : k + 2]) for k in range(n_parts)]
+    _helpers.offer(parts[:0:-1])
+    for part in parts:
+        part.finish()
+    for part in parts:
+        if part.error:
+            raise part.error
