@@ -15,8 +15,8 @@ from dashboard.launcher import LaunchedEngine
 from dashboard.menu import add_menu
 from dashboard.start_screen import StartScreen
 from rt.errors import RtfmriError, describe
-from rt.images import Image
 from rt.record.files import write_nifti
+from rt.userfiles.images import Image
 
 _REFRESH_MS = 50
 _Answer = QMessageBox.StandardButton

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rt.config import Settings
-from rt.engine import Engine
 from rt.record.reader import RecordedRun
 from rt.result import Result, Row
+from rt.session.engine import Engine
 from rt.sinks import Run, Sink
 from rt.volume import Volume
 

@@ -105,16 +105,21 @@ class Pose:
         return np.concatenate([self.translation_mm, self.rotation_rad])
 
     def matrix(self, centre_mm: Floats) -> Floats:
-        cx, cy, cz = map(math.cos, self.rotation_rad)
-        sx, sy, sz = map(math.sin, self.rotation_rad)
-        matrix = np.eye(4)
-        matrix[:3, :3] = [
-            [cy * cz, -cy * sz, sy],
-            [cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy],
-            [sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy],
+        rows = self._rotation()
+        return _rigid(rows, centre_mm.tolist(), (centre_mm + self.translation_mm).tolist())
+
+    def inverse_matrix(self, centre_mm: Floats) -> Floats:
+        rows = list(zip(*self._rotation(), strict=True))
+        return _rigid(rows, (centre_mm + self.translation_mm).tolist(), centre_mm.tolist())
+
+    def _rotation(self) -> list[Vector]:
+        angles_rad = list(map(float, self.rotation_rad))
+        (cx, cy, cz), (sx, sy, sz) = map(math.cos, angles_rad), map(math.sin, angles_rad)
+        return [
+            (cy * cz, -cy * sz, sy),
+            (cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy),
+            (sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy),
         ]
-        matrix[:3, 3] = centre_mm + self.translation_mm - matrix[:3, :3] @ centre_mm
-        return matrix
 
     @classmethod
     def from_matrix(cls, matrix: Floats, centre_mm: Floats) -> "Pose":
@@ -125,3 +130,8 @@ class Pose:
             math.atan2(-rotation[0, 1], rotation[0, 0]),
         ]
         return cls(matrix[:3, 3] + rotation @ centre_mm - centre_mm, np.array(angles))
+
+
+def _rigid(rotation: Sequence[Vector], from_mm: Vector, to_mm: Vector) -> Floats:
+    rows = [(*row, at - dot(row, from_mm)) for row, at in zip(rotation, to_mm, strict=True)]
+    return np.array([*rows, (0.0, 0.0, 0.0, 1.0)])

@@ -22,6 +22,8 @@ def without_identifiers(text: str) -> str:
     folded = text.casefold()
     for word in [word for word in list(_identifiers) if word in folded]:
         text = re.sub(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", "***", text, flags=re.IGNORECASE)
+    if text.isprintable():
+        return text
     return "".join(character if character.isprintable() else "?" for character in text)
 
 

@@ -11,7 +11,7 @@ from rt.arrays import Booleans, Floats
 from rt.config import RegionSettings
 from rt.errors import SettingsError
 from rt.geometry import Grid
-from rt.images import Image, read_image
+from rt.userfiles.images import Image, read_image
 
 _MOST_PROBES = 20_000
 

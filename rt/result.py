@@ -9,7 +9,7 @@ from rt.geometry import MOTION_COLUMNS, Pose
 from rt.preprocess.voxels import VoxelOrder
 
 if TYPE_CHECKING:
-    from rt.mapper import Observation
+    from rt.pipeline.mapper import Observation
 
 Status = Literal["ok", "discarded", "censored", "missing"]
 Row = dict[str, int | float | str | None]

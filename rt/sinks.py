@@ -74,6 +74,9 @@ class Sink:
     def feedback(self, run: Run, result: Result) -> None:
         """For every index, and before all else: `result` has no design row yet."""
 
+    def fitted(self, run: Run, row: Row) -> None:
+        """For every index, once the model has taken it in. Its quality is not measured yet."""
+
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         """`volume` is None for a lost one."""
 

@@ -12,10 +12,10 @@ from rt.design.signals import Supplied, read_supplied
 from rt.errors import SettingsError
 from rt.feedback.plan import Plan, load_plan
 from rt.feedback.sham import Sham, load_sham
-from rt.images import Image, read_reference
 from rt.limits import MAX_CONDITIONS
 from rt.regions import Mask, Region, read_mask, read_region
-from rt.text import suggestion
+from rt.userfiles.images import Image, read_reference
+from rt.userfiles.text import suggestion
 
 
 @dataclass(frozen=True, eq=False)

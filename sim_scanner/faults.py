@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from rt.errors import SettingsError
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 from sim_scanner.writers import File
 
 FAULTS = {

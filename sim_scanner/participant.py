@@ -10,7 +10,7 @@ from rt.client import DEFAULT_CONTROL, DEFAULT_PUBLISH, Client
 from rt.config.fields import Name, Section
 from rt.design.events import Event
 from rt.errors import RtfmriError, SettingsError
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 _DELAY_S = 5.0  # from an effort to its BOLD response
 _START_S = 60.0

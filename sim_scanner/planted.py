@@ -15,11 +15,11 @@ from rt.config.fields import File, OneOrMore, Section
 from rt.design.events import Event
 from rt.errors import SettingsError
 from rt.geometry import Grid
-from rt.images import read_image
 from rt.record.reader import RecordedRun, is_run_folder
 from rt.sources.items import Arrival, RunEnd
 from rt.sources.recorded import recorded_items
 from rt.sources.stored import stored_items
+from rt.userfiles.images import read_image
 from rt.volume import Volume
 from sim_scanner import truth
 from sim_scanner.responses import Hrf, response_to

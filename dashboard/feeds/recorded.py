@@ -12,8 +12,8 @@ from rt.arrays import Array
 from rt.display.colours import as_grey
 from rt.display.underlays import Underlay, anatomical_underlay
 from rt.errors import SettingsError
+from rt.offline.revisit import Review
 from rt.record.reader import RecordedRun
-from rt.record.review import Review
 
 
 class RecordedFeed(Feed):

@@ -1,1 +1,1 @@
-"""The subject's anatomy and standard space. The slow work is done in another process."""
+"""The participant's anatomy and standard space, as a run uses them."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from rt.arrays import Floats
 from rt.errors import SettingsError
-from rt.images import Image, read_image
 from rt.limits import MAX_NAME_CHARACTERS
-from rt.tables import read_table
-from rt.text import read_text
+from rt.userfiles.images import Image, read_image
+from rt.userfiles.tables import read_table
+from rt.userfiles.text import read_text
 
 _NEAR_MM = 5.0
 _AROUND = np.argwhere(np.ones((11, 11, 11), bool)) - 5.0

@@ -9,8 +9,8 @@ from rt.anatomy.template import TISSUES, mni_grid
 from rt.arrays import Array, Floats32
 from rt.errors import SettingsError
 from rt.geometry import Grid
-from rt.images import Image
-from rt.npz import npz_bytes, read_npz
+from rt.userfiles.images import Image
+from rt.userfiles.npz import npz_bytes, read_npz
 from rt.volume import is_usable_affine
 
 FIT_FILE = "anatomy/fit.npz"  # in a run folder

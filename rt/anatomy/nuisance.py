@@ -11,7 +11,7 @@ from rt.design.signals import TISSUE_COLUMNS
 from rt.preprocess.stage import Preprocessed
 
 if TYPE_CHECKING:
-    from rt.mapper import Observation
+    from rt.pipeline.mapper import Observation
 
 
 class TissueSignals:

@@ -13,8 +13,8 @@ from rt.anatomy.fit import FIELD_GRID, Fit, finer
 from rt.anatomy.template import TISSUES, mni_grid, to_talairach
 from rt.arrays import Array, Booleans, Floats
 from rt.geometry import Grid
-from rt.images import Image
 from rt.regions import Mask, Sphere, Standard
+from rt.userfiles.images import Image
 
 _PURE = 0.9
 _LEAST_PURE_VOXELS = 20

@@ -36,7 +36,7 @@ def anatomy(
     if epi and not out:
         raise SettingsError("With --epi, give --out for the fit.")
 
-    from rt.anatomy.ahead import prepare
+    from rt.offline.anatomy import prepare
 
     print("Fitting. This takes up to a minute, unless it is in the cache.", flush=True)
     scores = prepare(t1, epi, out, settings)

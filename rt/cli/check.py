@@ -18,7 +18,7 @@ def check(
     """Validate a study before the scan, and show its design."""
     from rt.cli.check_view import show_review
     from rt.config import load_settings
-    from rt.design.review import review_design
+    from rt.offline.design_review import review_design
     from rt.study import load_study
 
     settings = load_settings(config or study_file, events=events, overrides=overrides or ())

@@ -7,7 +7,7 @@ from rich.table import Table
 
 from rt.arrays import Floats
 from rt.cli.console import plain_console
-from rt.design.review import Review
+from rt.offline.design_review import Review
 
 _BARS = "▁▂▃▄▅▆▇█"
 _PLAIN_BARS = "_.,-=+*#"

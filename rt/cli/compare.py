@@ -5,7 +5,7 @@ import typer
 
 from rt.cli.options import Json
 from rt.errors import SettingsError
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 
 def compare(

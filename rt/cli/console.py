@@ -1,9 +1,7 @@
 """Progress and alarms in the terminal."""
 
 import contextlib
-import gc
 import queue
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,8 +12,9 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 
 from rt.alarm import Alarm
-from rt.engine import Engine
 from rt.result import Result, Row
+from rt.session.engine import Engine
+from rt.session.tuning import ProcessTuning
 from rt.sinks import Run, Sink
 from rt.sources.selection import title
 from rt.volume import Volume
@@ -46,9 +45,12 @@ def run_in_terminal(
     engine: Engine, ready: str = "", on_ready: Callable[[], None] | None = None
 ) -> list[Path]:
     """Ctrl-C is the ordinary way to stop, so it is no error."""
-    with contextlib.closing(_ConsoleSink(ready, on_ready)) as sink:
+    with (
+        contextlib.closing(_ConsoleSink(ready, on_ready)) as sink,
+        contextlib.closing(ProcessTuning()) as tuning,
+    ):
         try:
-            return engine.run([sink])
+            return engine.run([tuning, sink])
         except KeyboardInterrupt:
             sink.say("Stopped.")
             return []
@@ -79,8 +81,6 @@ class _ConsoleSink(Sink):
     def idle(self) -> None:
         if not self._is_ready:
             self._is_ready = True
-            sys.setswitchinterval(0.0005)  # how long another thread can keep the loop waiting
-            gc.freeze()  # collections during the run then pass over the libraries' objects
             if self._ready:
                 self.say(self._ready)
             if self._on_ready:

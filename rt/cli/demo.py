@@ -25,7 +25,7 @@ def demo(
     """Run the simulator, the engine and the dashboard together on a built-in phantom."""
     from rt.cli.console import run_in_terminal
     from rt.config import load_settings
-    from rt.engine import Engine
+    from rt.session.engine import Engine
     from sim_scanner import Phantom
 
     if not speed > 0:

@@ -14,7 +14,7 @@ def export(
     session: Annotated[str | None, typer.Option(metavar="LABEL", help="As in ses-LABEL.")] = None,
 ) -> None:
     """Add runs to a BIDS data set, with their results as derivatives."""
-    from rt.bids.export import export_run
+    from rt.offline.export import export_run
 
     for run in [open_run_folder(path) for path in runs]:
         print(export_run(run, out, subject, task, session))

@@ -17,9 +17,9 @@ def inspect(
     """List the series in a folder, and say which would be analysed."""
     from rt.cli.console import plain_console
     from rt.config import load_settings
+    from rt.offline.survey import survey_series
     from rt.sources.files import index_files
     from rt.sources.stored import list_images
-    from rt.sources.survey import survey_series
 
     if not folder.exists():
         raise SettingsError(f"{folder} does not exist.")

@@ -29,7 +29,7 @@ def roi(
 
     import numpy as np
 
-    from rt.feedback.selection import best_voxels
+    from rt.offline.selection import best_voxels
     from rt.record.files import write_nifti
 
     check_new_file(out, (".nii.gz", ".nii"), force)

@@ -21,7 +21,7 @@ def run(
     """Analyse volumes as the scanner sends them, run after run, until Ctrl-C."""
     from rt.cli.console import run_in_terminal
     from rt.config import load_settings
-    from rt.engine import Engine
+    from rt.session.engine import Engine
 
     settings = load_settings(config, events=events, overrides=overrides or ())
     engine = Engine.live(watch, out, settings, once)

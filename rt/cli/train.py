@@ -43,8 +43,8 @@ def train(
         raise SettingsError("A run is given twice, which would flatter the accuracy.")
 
     from rt.cli.console import plain_console, progress_bar
-    from rt.feedback import training
-    from rt.feedback.examples import gather_examples
+    from rt.offline import training
+    from rt.offline.examples import gather_examples
     from rt.record.files import replace_file
 
     with progress_bar(plain_console()) as progress:

@@ -4,8 +4,11 @@ The caller does any part that no helper has begun, so a busy machine costs littl
 core would. numba's own pools either spin between volumes or abort when two threads use them.
 """
 
+import contextlib
+import ctypes
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable
 
@@ -13,7 +16,10 @@ import numba
 
 # By default the cores that this process may use. Past four, memory sets the pace.
 N_THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)
-LEAST_VOXELS = 80_000  # for a part; with fewer, waking a helper takes as long as the work
+LEAST_VOXELS = 25_000  # for a part; with fewer, waking a helper takes as long as the work
+_current_core = (
+    getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
+)
 
 
 class _Part:
@@ -39,14 +45,26 @@ class _Helpers:
 
     def forget(self) -> None:
         self._parts: queue.SimpleQueue[_Part] = queue.SimpleQueue()
-        self._count = 0
+        self._threads: list[threading.Thread] = []
+        self._avoided_core: int | None = None
 
     def offer(self, parts: list[_Part]) -> None:
-        while self._count < len(parts):
-            self._count += 1
-            threading.Thread(target=self._serve, name="kernels", daemon=True).start()
+        while len(self._threads) < len(parts):
+            thread = threading.Thread(target=self._serve, name="kernels", daemon=True)
+            thread.start()
+            self._threads.append(thread)
+            self._avoided_core = None
+        self._keep_off_this_core()
         for part in parts:
             self._parts.put(part)
+
+    def _keep_off_this_core(self) -> None:
+        """In a virtual machine, Linux wakes a thread on its waker's core though another is idle."""
+        if _current_core and (core := _current_core()) != self._avoided_core:
+            self._avoided_core = core
+            with contextlib.suppress(OSError):  # there may be no other
+                for thread in self._threads:
+                    os.sched_setaffinity(thread.native_id or 0, os.sched_getaffinity(0) - {core})
 
     def _serve(self) -> None:
         while True:

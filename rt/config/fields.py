@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from rt.limits import MAX_NAME_CHARACTERS, MAX_VOLUMES
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 
 class Section(BaseModel):

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from rt.config.fields import Section, Typed, UnknownKeyError
 from rt.config.settings import Settings
 from rt.errors import SettingsError
-from rt.text import read_text
+from rt.userfiles.text import read_text
 
 Model = TypeVar("Model", bound=Section)
 

@@ -10,7 +10,7 @@ from rt.config.fields import File, Name, OneOrMore, Seconds, Section, VolumeCoun
 from rt.config.judging import GoalSettings, InferenceSettings, QualitySettings
 from rt.config.network import Address, AllowList, check_guarded, is_loopback
 from rt.limits import MAX_AXIS_VOXELS, MAX_SIGNALS, MAX_TR_S, MAX_VOLUMES, MIN_TR_S
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 Method = Literal[
     "glm", "cca", "correlation", "percent_change", "subtraction", "ttest", "serial_t", "anova"

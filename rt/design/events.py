@@ -11,8 +11,8 @@ from rt.config.fields import check_name
 from rt.config.settings import BlockSettings, ModelSettings
 from rt.errors import SettingsError
 from rt.limits import MAX_EVENTS, MAX_VOLUMES
-from rt.tables import Row, Table, read_table
-from rt.text import suggestion
+from rt.userfiles.tables import Row, Table, read_table
+from rt.userfiles.text import suggestion
 
 DEFAULT_CONDITION = "task"
 REST_NAMES = {"rest", "baseline", "-"}

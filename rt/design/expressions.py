@@ -7,7 +7,7 @@ any doubt. Letter case is ignored where that is unambiguous.
 import re
 from collections.abc import Iterable
 
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 Weights = dict[str, float]
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

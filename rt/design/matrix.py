@@ -50,6 +50,7 @@ class Design:
         self._measured = measured_names(study.settings)
         self._supplied = [name for table in study.supplied for name in table.names]
         self._places: dict[str, int] = {}
+        self._answered: tuple[object, Floats] | None = None
         self._check(self.task_columns)
         self.contrasts = self._contrasts()
 
@@ -83,17 +84,23 @@ class Design:
         stretches = np.array_split(np.arange(n_volumes), 1 + n_volumes // 128)
         return np.vstack([self._task.sample(at * self.tr_s + offset_s, at) for at in stretches])
 
+    def task_values(self, index: int, offsets_s: Floats) -> Floats:
+        """(offset, task column). The last answer is kept, so it can be asked for ahead of time."""
+        question = (index, offsets_s.tobytes(), len(self.events))
+        if self._answered is None or self._answered[0] != question:
+            times_s = index * self.tr_s + offsets_s
+            self._answered = question, self._task.sample(times_s, np.array([index]))
+        return self._answered[1]
+
     def row(self, index: int, offsets_s: Floats, measured: Floats | None) -> DesignRow:
         """What could not be `measured`, or is not supplied for this volume, is NaN."""
         drift = self._drift(max(index - self._discard, 0))
         drift_names = [f"drift_{k + 1}" for k in range(len(drift))]
         names = [*self.task_columns, *self._measured, *self._supplied, "constant", *drift_names]
-        places = np.array([self._places.setdefault(name, len(self._places)) for name in names])
+        places = [self._places.setdefault(name, len(self._places)) for name in names]
         n_task = len(self.task_columns)
         values = np.zeros((len(offsets_s), len(self._places)))
-        values[:, places[:n_task]] = self._task.sample(
-            index * self.tr_s + offsets_s, np.array([index])
-        )
+        values[:, places[:n_task]] = self.task_values(index, offsets_s)
         values[:, places[n_task:]] = np.concatenate(
             [
                 np.full(len(self._measured), np.nan) if measured is None else measured,
@@ -107,7 +114,9 @@ class Design:
                 drift,
             ]
         )
-        return DesignRow(tuple(self._places), values, np.roll(places, len(drift)))
+        first_drift = len(places) - len(drift)
+        order = np.array(places[first_drift:] + places[:first_drift])
+        return DesignRow(tuple(self._places), values, order)
 
     def _check(self, task_columns: list[str]) -> None:
         names = [*task_columns, *self._measured, *self._supplied]

@@ -13,8 +13,8 @@ from rt.config.fields import check_name
 from rt.errors import SettingsError
 from rt.geometry import MOTION_COLUMNS
 from rt.limits import MAX_REGRESSORS
-from rt.tables import read_table
-from rt.text import from_cell
+from rt.userfiles.tables import read_table
+from rt.userfiles.text import from_cell
 
 if TYPE_CHECKING:
     from rt.preprocess.stage import Preprocessed

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from rt.arrays import Array, Floats
-from rt.images import Image
-from rt.npz import npz_bytes, read_npz
+from rt.userfiles.images import Image
+from rt.userfiles.npz import npz_bytes, read_npz
 from rt.volume import is_usable_affine
 
 

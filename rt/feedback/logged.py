@@ -10,8 +10,8 @@ import numpy as np
 from rt.arrays import Floats
 from rt.errors import SettingsError
 from rt.limits import MAX_VOLUMES
-from rt.tables import read_table
-from rt.text import read_text, suggestion
+from rt.userfiles.tables import read_table
+from rt.userfiles.text import read_text, suggestion
 
 
 @dataclass(frozen=True, eq=False)

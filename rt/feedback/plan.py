@@ -9,9 +9,9 @@ from rt.errors import SettingsError
 from rt.feedback.decoder import Decoder, read_decoder
 from rt.feedback.logged import Logged, read_logged
 from rt.feedback.plugin import Plugin
-from rt.images import Image, read_image
 from rt.regions import Region, read_region
-from rt.text import suggestion
+from rt.userfiles.images import Image, read_image
+from rt.userfiles.text import suggestion
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from rt.config import FeedbackSettings, Settings
 from rt.errors import SettingsError
 from rt.feedback.logged import Logged, read_logged
 from rt.result import Values
-from rt.tables import read_table
+from rt.userfiles.tables import read_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from rt.alarm import AlarmLog
+from rt.anatomy.placement import Placement
 from rt.arrays import Floats
 from rt.feedback import signals
 from rt.feedback.plan import Plan
 from rt.geometry import Grid
-from rt.images import Image
-from rt.preprocess.placement import Placement
 from rt.preprocess.voxels import VoxelOrder
 from rt.regions import Mask, Region, averaged_onto, share_within
+from rt.userfiles.images import Image
 
 _ENOUGH_COVERAGE = 0.75
 _LEAST_PATTERN_VOXELS = 3

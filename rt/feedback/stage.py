@@ -1,10 +1,12 @@
 """Every feedback signal of one run."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rt.alarm import AlarmLog
+from rt.anatomy.placement import NotAligned, NotYet
 from rt.arrays import Floats
 from rt.feedback.plan import Plan
 from rt.feedback.plugin import PluginError
@@ -13,10 +15,11 @@ from rt.feedback.shaping import Shaper
 from rt.feedback.signals import Sample, Signal
 from rt.feedback.siting import OutOfView, Site
 from rt.geometry import Grid, Pose
-from rt.preprocess.placement import NotAligned, NotYet
 from rt.regions import Standard, looks_like_an_atlas
 from rt.result import Result, Values
-from rt.study import Study
+
+if TYPE_CHECKING:
+    from rt.study import Study
 
 _SAME_ALARM_S = 30.0
 
@@ -32,7 +35,7 @@ class _Channel:
 
 
 class FeedbackStage:
-    def __init__(self, study: Study, grid: Grid, tr_s: float, alarms: AlarmLog) -> None:
+    def __init__(self, study: "Study", grid: Grid, tr_s: float, alarms: AlarmLog) -> None:
         self.schedule = Schedule(study.events, tr_s)
         self.region_weights: dict[str, list[Floats]] = {}
         self._sham = study.sham

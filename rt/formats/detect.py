@@ -45,7 +45,7 @@ def companions(path: Path) -> tuple[Path, ...]:
 def read_parts(path: Path, settings: InputSettings) -> Iterator[Part]:
     """Raises BadFile, or OSError if the system will not give the file's bytes."""
     files = companions(path)
-    if not all(file.exists() for file in files) and len(files) > 1:
+    if len(files) > 1 and not all(file.exists() for file in files):
         raise IncompleteFile("lacks the other file of its pair")
     with files[0].open("rb") as file:
         head = file.read(_HEAD_BYTES)

@@ -16,13 +16,13 @@ from nibabel.spatialimages import HeaderDataError
 
 from rt.alarm import Alarm
 from rt.arrays import Floats
-from rt.bids.layout import inherited
 from rt.config import InputSettings
 from rt.errors import SettingsError
+from rt.formats.bids import inherited
 from rt.formats.numbering import folder_uid, split_number
 from rt.formats.part import BadFile, IncompleteFile, Part, check_shape, count_blank_tail
 from rt.limits import MAX_TEXT_BYTES, MAX_VOLUMES
-from rt.text import read_text
+from rt.userfiles.text import read_text
 from rt.volume import Series
 
 _GZIP = b"\x1f\x8b"

@@ -19,7 +19,6 @@ from rt.display.colours import as_grey
 from rt.display.underlays import Underlay
 from rt.errors import RtfmriError, SettingsError
 from rt.group import models, subjects
-from rt.images import Image, read_reference
 from rt.inference.scope import Scope
 from rt.inference.table import PEAK_COLUMNS
 from rt.models.maps import Maps
@@ -29,6 +28,7 @@ from rt.record.folders import check_writable, map_stems
 from rt.record.reader import RecordedRun
 from rt.regions import Region, Standard
 from rt.report.page import map_part, write_page
+from rt.userfiles.images import Image, read_reference
 
 Subject = list[RecordedRun]
 

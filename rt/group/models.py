@@ -15,9 +15,9 @@ from rt.group.subjects import Effect
 from rt.inference.decision import Decision
 from rt.inference.random_fields import Field
 from rt.inference.scope import Scope
-from rt.inference.smoothness import Smoothness
 from rt.inference.zscores import t_to_z
 from rt.models.maps import Maps
+from rt.models.smoothness import Smoothness
 
 
 def design_of(n_first: int, n_second: int, is_paired: bool) -> pd.DataFrame:

@@ -9,12 +9,12 @@ import numpy as np
 from rt.anatomy.template import mni_grid
 from rt.arrays import Booleans, Floats
 from rt.errors import SettingsError
-from rt.feedback.selection import movement_between
 from rt.geometry import Grid
-from rt.images import Image, read_reference
+from rt.offline.selection import movement_between
 from rt.record.folders import run_folders
 from rt.record.reader import RecordedRun, is_run_folder
-from rt.text import suggestion
+from rt.userfiles.images import Image, read_reference
+from rt.userfiles.text import suggestion
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from rt.outlets.queries import QueryOutlet
 from rt.result import Result, Values
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 
 _DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
 _TIME_POINT, _NAME, _ROI, _N_FIELDS = 3, 6, 7, 8

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rt.alarm import Alarm
+from rt.compute.throttle import Throttle
 from rt.config import OutletSettings
 from rt.config.network import is_allowed
 from rt.outlets.base import Outlet
 from rt.result import Result, Values
 from rt.sinks import Run
-from rt.throttle import Throttle
 
 MAX_QUERY_BYTES = 4096
 _MOST_CONNECTIONS = 64

@@ -123,8 +123,8 @@ class _Level:
             *step, brighter = _solve(normal)
             scale = max(1 + brighter, 0.1)
             shift = np.array(step) / scale
-            change = Pose(shift[:3], shift[3:] / _HEAD_RADIUS_MM).matrix(self._centre_mm)
-            movement = movement @ np.linalg.inv(change)
+            change = Pose(shift[:3], shift[3:] / _HEAD_RADIUS_MM)
+            movement = movement @ change.inverse_matrix(self._centre_mm)
             gain *= scale
             if max(map(abs, step)) < self._tolerance_mm * scale:
                 return _Fit(movement, gain, True, correlation)

@@ -16,7 +16,7 @@ import nibabel as nib
 import numpy as np
 
 from rt.arrays import Array, Floats, Floats32, Shape
-from rt.text import as_cell, from_cell
+from rt.userfiles.text import as_cell, from_cell
 
 MISSING = "n/a"
 _HEADER_BYTES = 352

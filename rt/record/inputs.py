@@ -10,10 +10,10 @@ from rt.design.events import Event
 from rt.design.signals import Supplied
 from rt.feedback.logged import Logged
 from rt.feedback.plan import Plan
-from rt.images import Image
 from rt.record.files import replace_file, table_lines, write_nifti
 from rt.regions import Region, as_mask
 from rt.study import Study
+from rt.userfiles.images import Image
 
 _FOLDER = "inputs"
 

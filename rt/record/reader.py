@@ -24,7 +24,7 @@ from rt.geometry import Grid
 from rt.record import FORMAT_VERSION
 from rt.record.files import MISSING, read_rows, read_volumes
 from rt.result import CARPET_VOXELS, Row, Values
-from rt.text import read_text, suggestion
+from rt.userfiles.text import read_text, suggestion
 from rt.volume import Series, Volume
 
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from rt.alarm import Alarm
 from rt.design.events import Event
-from rt.record.recording import ALARM_COLUMNS, Recording, package_versions
+from rt.record.recording import ALARM_COLUMNS, Recording, WriteReport, package_versions
 from rt.record.writer import BackgroundWriter
 from rt.result import Result, Row
 from rt.sinks import Run, Sink
@@ -17,7 +17,10 @@ _MOST_EARLY_ALARMS = 1000
 class Recorder(Sink):
     """Alarms raised between runs go into the next run's folder."""
 
-    def __init__(self, on_alarm: Callable[[Alarm], None], is_patient: bool) -> None:
+    def __init__(
+        self, on_alarm: Callable[[Alarm], None], write_report: WriteReport, is_patient: bool
+    ) -> None:
+        self._write_report = write_report
         self._on_alarm = on_alarm
         self._is_patient = is_patient
         self._early_alarms: list[dict[str, object]] = []
@@ -40,7 +43,9 @@ class Recorder(Sink):
 
     def run_started(self, run: Run) -> None:
         writer = self._writers[run.name] = BackgroundWriter(self._on_alarm, self._is_patient)
-        self._recordings[run.name] = recording = Recording(run, writer, self._on_alarm)
+        self._recordings[run.name] = recording = Recording(
+            run, writer, self._on_alarm, self._write_report
+        )
         if not run.is_catching_up:
             recording.start()
 

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from rt.alarm import Alarm
 from rt.design.events import Event
 from rt.errors import describe
-from rt.images import REFERENCE_FILE
 from rt.inference.table import PEAK_COLUMNS
 from rt.record import FORMAT_VERSION
 from rt.record.anatomy import save_anatomy, save_in_mni
@@ -29,14 +28,15 @@ from rt.record.folders import map_stems, run_lock
 from rt.record.inputs import event_columns, event_row, portable_settings
 from rt.record.reader import RecordedRun
 from rt.record.writer import BackgroundWriter
-from rt.report import write_report
 from rt.result import CARPET_VOXELS, QUALITY_COLUMNS, VOLUME_COLUMNS, Result, Row
 from rt.sinks import Run
+from rt.userfiles.images import REFERENCE_FILE
 from rt.volume import Volume
 
 if TYPE_CHECKING:
     from rt.models.maps import Maps
 
+WriteReport = Callable[[RecordedRun], object]
 ALARM_COLUMNS = ("time", "index", "level", "code", "message")
 _CARPET_COLUMNS = tuple(f"voxel_{n + 1}" for n in range(CARPET_VOXELS))
 _PACKAGES = ("rtfmri", "numpy", "scipy", "numba", "nibabel", "pydicom")
@@ -47,8 +47,13 @@ class Recording:
     """A volume counts as saved once its row is in volumes.tsv, so that row is written last."""
 
     def __init__(
-        self, run: Run, writer: BackgroundWriter, on_alarm: Callable[[Alarm], None]
+        self,
+        run: Run,
+        writer: BackgroundWriter,
+        on_alarm: Callable[[Alarm], None],
+        write_report: WriteReport,
     ) -> None:
+        self._write_report = write_report
         self._on_alarm = on_alarm
         self._run = run
         self._submit = writer.submit
@@ -194,7 +199,7 @@ class Recording:
 
     def _save_report(self, content: dict[str, Any]) -> None:
         try:
-            write_report(RecordedRun(self._run.folder, json.loads(json.dumps(content))))
+            self._write_report(RecordedRun(self._run.folder, json.loads(json.dumps(content))))
         except Exception as error:  # noqa: BLE001 - the run itself must still be closed
             message = f"The report of {self._run.name} was not written: {describe(error)}."
             self._on_alarm(Alarm("report_failed", f"{message} Try rtfmri report."))

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from rt.bids.layout import inherited
 from rt.config import Settings, load_settings
+from rt.formats.bids import inherited
 from rt.record.reader import RecordedRun, is_run_folder
 from rt.study import Study, load_study
-from rt.text import read_text
+from rt.userfiles.text import read_text
 
 
 def replay_settings(

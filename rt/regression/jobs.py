@@ -13,8 +13,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from rt.bids.layout import bold_runs, inherited, is_dataset
 from rt.errors import RtfmriError, SettingsError
+from rt.formats.bids import bold_runs, inherited, is_dataset
 from rt.record.files import replace_file
 from rt.record.folders import map_stems, run_folders
 from rt.record.reader import RecordedRun, is_run_folder

@@ -1,5 +1,6 @@
 """Which files of a folder may be images, and the order in which they were acquired."""
 
+import contextlib
 import itertools
 import os
 import re
@@ -39,8 +40,12 @@ def check_name(path: Path) -> None:
 
 def signature(*paths: Path) -> Signature:
     """Changes when any of the files does."""
-    stats = [path.stat() for path in paths if path.exists()]
-    return tuple(value for stat in stats for value in (stat.st_size, stat.st_mtime_ns))
+    mark: Signature = ()
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            stat = path.stat()
+            mark += (stat.st_size, stat.st_mtime_ns)
+    return mark
 
 
 def walk(root: Path) -> Iterator[Path]:

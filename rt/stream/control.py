@@ -8,13 +8,13 @@ from typing import Annotated, Any, Literal
 import zmq
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from rt.compute.throttle import Throttle
 from rt.design.events import DEFAULT_CONDITION, Event
 from rt.errors import SettingsError, describe
 from rt.limits import MAX_REQUEST_BYTES
 from rt.record.journal import Probe
 from rt.stream import PROTOCOL_VERSION
 from rt.stream.state import LiveState, RequestError
-from rt.throttle import Throttle
 
 AddEvent = Callable[[Event, bool], Event]
 
@@ -109,6 +109,8 @@ class ControlServer:
         return json.dumps(reply | {"version": PROTOCOL_VERSION}).encode()
 
     def _answer(self, request: _AnyRequest) -> dict[str, Any]:
+        if request.op != "feedback":
+            self._state.wait_for_volume_in_hand()
         if isinstance(request, _ByIndex):
             ask = self._state.feedback_at if request.op == "feedback" else self._state.row_at
             return ask(request.index)

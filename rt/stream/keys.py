@@ -10,7 +10,7 @@ from pathlib import Path
 import zmq
 
 from rt.errors import SettingsError
-from rt.text import read_text
+from rt.userfiles.text import read_text
 
 ENGINE_FILE = "engine.key"
 DOMAIN = "rtfmri"  # of ZeroMQ's authentication protocol

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from rt.models.maps import Maps
 
 _STATUS_EVERY_S = 0.5
+_HANDOVER_S = 0.0002
+_WATCHED_TOPICS = (b"feedback", b"volume", b"map")
 
 
 class Publisher(Sink):
@@ -32,7 +34,7 @@ class Publisher(Sink):
         self._socket = socket
         self._state = state
         self._control_address = control_address
-        self._map_prefixes: set[bytes] = set()
+        self._prefixes: set[bytes] = set()
         self._status_at_s = 0.0
 
     def run_started(self, run: Run) -> None:
@@ -44,10 +46,15 @@ class Publisher(Sink):
             self._send(
                 "feedback", run.name, fields | {"condition": result.condition, "run_id": run.id}
             )
+            self._let_it_leave(b"feedback")
+
+    def fitted(self, run: Run, row: Row) -> None:
+        if not run.is_catching_up:
+            self._send("volume", run.name, row | {"run_id": run.id})
+            self._let_it_leave(b"volume")
 
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         if not run.is_catching_up:
-            self._send("volume", run.name, row | {"run_id": run.id})
             self._send("quality", run.name, result.quality)
 
     def advice(self, run: Run, advice: "Advice") -> None:
@@ -58,7 +65,7 @@ class Publisher(Sink):
         self._read_subscriptions()
         for name, each in maps.items():
             fields = {"contrast": name, **each.summary()}
-            if self._map_prefixes:
+            if self._is_wanted(b"map"):
                 z = each.order.scatter_for_sending(each.vector("z"))
                 survives = each.order.scatter_for_sending(each.decision.survives, np.uint8)
                 self._send("map", run.name, fields, z=z, survives=survives)
@@ -85,10 +92,16 @@ class Publisher(Sink):
             if not self._socket.poll(0):
                 return
             change = self._socket.recv()
-            if b"map".startswith(change[1:]):
-                (self._map_prefixes.add if change[:1] == b"\1" else self._map_prefixes.discard)(
-                    change[1:]
-                )
+            if any(topic.startswith(change[1:]) for topic in _WATCHED_TOPICS):
+                (self._prefixes.add if change[:1] == b"\1" else self._prefixes.discard)(change[1:])
+
+    def _is_wanted(self, topic: bytes) -> bool:
+        return any(map(topic.startswith, self._prefixes))
+
+    def _let_it_leave(self, topic: bytes) -> None:
+        """ZeroMQ's thread and the subscriber are often woken on this core, behind the loop."""
+        if self._is_wanted(topic):
+            time.sleep(_HANDOVER_S)
 
     def _send(self, topic: str, run: str | None, fields: dict[str, Any], **arrays: Array) -> None:
         frames = [

@@ -17,7 +17,7 @@ from rt.display.colours import as_grey
 from rt.record.journal import Journal, Probe
 from rt.result import Result, Row, Values
 from rt.sinks import Run, Sink
-from rt.text import suggestion
+from rt.userfiles.text import suggestion
 from rt.volume import Volume
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _ALARMS_KEPT = 200
 _ROWS_AT_ONCE = 200
+_LONGEST_WAIT_S = 2.0
 
 
 class RequestError(Exception):
@@ -59,6 +60,8 @@ class LiveState(Sink):
     def __init__(self) -> None:
         self.is_ready = False
         self._lock = threading.RLock()
+        self._is_up_to_date = threading.Event()
+        self._is_up_to_date.set()
         self._current: _RunState | None = None
         self._alarms: deque[Alarm] = deque(maxlen=_ALARMS_KEPT)
         self.n_alarms = self._n_early_alarms = 0
@@ -78,6 +81,13 @@ class LiveState(Sink):
     def feedback(self, run: Run, result: Result) -> None:
         self._require_run().feedback.append(result.feedback)
 
+    def fitted(self, run: Run, row: Row) -> None:
+        self._is_up_to_date.clear()
+
+    def wait_for_volume_in_hand(self) -> None:
+        """Its message leaves a moment before it is noted here, and a client may ask at once."""
+        self._is_up_to_date.wait(_LONGEST_WAIT_S)
+
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
         state = self._require_run()
         with self._lock:
@@ -87,6 +97,7 @@ class LiveState(Sink):
             if volume and result.status != "missing":
                 state.latest = volume.voxels
             state.journal.add(result, row, may_wait=run.is_catching_up)
+        self._is_up_to_date.set()
 
     def event(self, run: Run, event: Event) -> None:
         self._require_run().n_events += 1

@@ -10,10 +10,10 @@ import pytest
 
 import rt
 from rt.anatomy.atlas import read_atlas
-from rt.anatomy.coregister import coregister
-from rt.anatomy.structural import find_t1, read_t1
 from rt.anatomy.template import mni_grid
-from rt.images import Image
+from rt.registration.coregister import coregister
+from rt.registration.structural import find_t1, read_t1
+from rt.userfiles.images import Image
 from tests.support.anatomy import HAND_IN_MNI, centre_mm, fit, scan, t1, write_t1_series
 from tests.support.feedback import (
     OCCIPUT,

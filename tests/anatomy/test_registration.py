@@ -6,12 +6,12 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from rt.anatomy.build import normalised_t1
-from rt.anatomy.coregister import coregister
 from rt.anatomy.placed import Anatomy
 from rt.anatomy.template import BRAIN_CENTRE_MM, load_template, mni_grid, to_talairach
-from rt.images import Image
 from rt.regions import Mask, Standard
+from rt.registration.build import normalised_t1
+from rt.registration.coregister import coregister
+from rt.userfiles.images import Image
 from sim_scanner import Phantom
 from sim_scanner.head import image_of_head, to_template
 from tests.support.anatomy import centre_mm, fit, scan, t1
@@ -56,7 +56,9 @@ def test_the_warp_undoes_the_heads_shape_better_than_its_affine_part():
 
 def test_a_second_normalisation_comes_from_the_cache(monkeypatch):
     first = normalised_t1(t1(), None)
-    monkeypatch.setattr("rt.anatomy.build.normalise", lambda *_: pytest.fail("it was not cached"))
+    monkeypatch.setattr(
+        "rt.registration.build.normalise", lambda *_: pytest.fail("it was not cached")
+    )
     np.testing.assert_array_equal(normalised_t1(t1(), None).shifts, first.shifts)
 
 

@@ -3,7 +3,7 @@ import pytest
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 
 from rt import Pipeline
-from rt.design.review import review_design
+from rt.offline.design_review import review_design
 from rt.study import load_study
 from tests.support.batch import BLOCKS, UNTOUCHED, History, ar1_noise
 from tests.support.images import as_volumes, settings_with

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import rt
 from rt.feedback.decoder import Decoder
-from rt.images import Image
+from rt.userfiles.images import Image
 from tests.support.feedback import OCCIPUT, save_image, signal
 from tests.support.images import settings_with, small_volumes
 

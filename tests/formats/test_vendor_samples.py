@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rt import Settings
-from rt.timing import Timing
+from rt.design.timing import Timing
 from tests.support.images import assert_same_in_world, read_stored, slice_times_like
 
 BOLD = [

@@ -5,8 +5,8 @@ from distributed import LocalCluster
 from typer.testing import CliRunner
 
 import rt
-from rt.bids.export import export_run
 from rt.cli import app
+from rt.offline.export import export_run
 from rt.record.files import read_rows
 from rt.regression.jobs import plan_jobs
 from rt.testing import compare

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rt
-from rt.bids.export import export_run
+from rt.offline.export import export_run
 from rt.testing import compare
 from tests.support.images import save_run, settings_with, small_volumes
 

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 import rt
-from rt.record import recording
+from rt.session import loop
 from tests.support.feedback import OCCIPUT, signal
 from tests.support.images import save_run, settings_with, small_phantom, small_volumes
 from tests.support.live import rtfmri
@@ -132,6 +132,6 @@ def test_a_run_with_little_in_it_still_gets_a_report(tmp_path, n_volumes, study,
 
 
 def test_a_report_that_fails_does_not_lose_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "write_report", lambda _: 1 / 0)
+    monkeypatch.setattr(loop, "write_report", lambda _: 1 / 0)
     (run,) = rt.replay(save_run(tmp_path / "b.nii", small_volumes()), tmp_path)
     assert (run.status, len(run.volumes)) == ("complete", 12)

@@ -15,6 +15,10 @@ _MOST_ITEMS = 2048
 class Csa:
     """Looks fields up by name, which is many times faster than walking all of them."""
 
+    _last: ClassVar[
+        dict[str, tuple[bytes, tuple[str, ...]]]
+    ] = {}  # by name: a field's bytes, and its words
+
     def __init__(self, header: Header, element: int) -> None:
         self.raw = b""
         for block in range(0x10, 0x14):
@@ -30,13 +34,19 @@ class Csa:
             *_, n_items, check = _CSA_FIELD.unpack_from(self.raw, at)
             # Names are padded with leftovers of other names, so a match may not be a field.
             if at % 4 == 0 and check in (77, 205) and 0 <= n_items <= _MOST_ITEMS:
-                return self._items(at + _CSA_FIELD.size, n_items)
+                field, words = Csa._last.get(name, (b"", ()))
+                if not (field and self.raw.startswith(field, at)):
+                    words, end = self._items(at + _CSA_FIELD.size, n_items)
+                    if end <= len(self.raw):
+                        Csa._last[name] = self.raw[at:end], words
+                return list(words)
         return []
 
     def numbers(self, name: str) -> list[float]:
-        return [float(word) for word in self.words(name)]
+        return list(map(float, self.words(name)))
 
-    def _items(self, at: int, n_items: int) -> list[str]:
+    def _items(self, at: int, n_items: int) -> tuple[tuple[str, ...], int]:
+        """And where they end."""
         items, raw = [], self.raw
         for _ in range(n_items):
             (length,) = _CSA_ITEM.unpack_from(raw, at)
@@ -46,7 +56,7 @@ class Csa:
             if length and (word := raw[at : at + length].partition(b"\0")[0].strip()):
                 items.append(word.decode("latin-1"))
             at += length + -length % 4
-        return items
+        return tuple(items), at
 
 
 class Protocol:

@@ -1,5 +1,6 @@
 """A whole volume as a grid of tiles in one image."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -60,13 +61,18 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
         affine=slice_affine(orientation, spacing_mm, corner_mm, step_mm),
         n_slices=n_slices,
         tr_s=tags.seconds(header, "RepetitionTime"),
-        slice_times_s=tuple(round(t / 1000, 5) for t in times_ms[:n_slices]) or None,
+        slice_times_s=_as_seconds(*times_ms[:n_slices]) or None,
         echo=echo,
         n_echoes=protocol.integer("lContrasts"),
         echo_time_s=tags.seconds(header, "EchoTime"),
         alarms=tuple(alarms),
         **common | {"blank_tail": max(file.blank_tail - _padding(tiles, n_slices), 0)},
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _as_seconds(*times_ms: float) -> tuple[float, ...]:
+    return tuple(round(t / 1000, 5) for t in times_ms)
 
 
 def _direction(

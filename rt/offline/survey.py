@@ -7,13 +7,13 @@ from nibabel import aff2axcodes
 
 from rt.alarm import Alarm
 from rt.config import Settings
+from rt.design.timing import Timing
 from rt.errors import SettingsError
 from rt.privacy import safe_name
 from rt.sources.files import IndexedFile
 from rt.sources.items import Arrival
 from rt.sources.selection import title
 from rt.sources.stored import series_items
-from rt.timing import Timing
 from rt.volume import Volume
 
 _PLANES = {"L": "sagittal", "R": "sagittal", "A": "coronal", "P": "coronal"}

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from rt.arrays import Array, Booleans, Floats
 from rt.geometry import Grid
-from rt.images import Image
+from rt.userfiles.images import Image
 
 _MOST_SAMPLES = 40_000
 # In units of a brain's radius, a step in any parameter moves the cortex about equally far.

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rt.bids.layout import DESCRIPTION_FILE, is_dataset
 from rt.errors import SettingsError
+from rt.formats.bids import DESCRIPTION_FILE, is_dataset
 from rt.record.files import nifti_header, read_rows, replace_file, table_lines, write_json
 from rt.record.reader import RecordedRun
 

@@ -4,25 +4,25 @@ import numpy as np
 
 from rt.alarm import AlarmLog
 from rt.anatomy.nuisance import TissueSignals
+from rt.anatomy.placement import NotAligned, NotYet, Placement
 from rt.anatomy.stage import AnatomyStage
 from rt.arrays import Booleans, Floats, Floats32
 from rt.design.signals import MeasuredSignals, confound_tissues
+from rt.design.timing import Timing
 from rt.errors import SettingsError
 from rt.feedback.siting import Site
 from rt.feedback.stage import FeedbackStage
 from rt.geometry import Grid
 from rt.inference.goal import Goal
 from rt.inference.scope import Scope
-from rt.mapper import Aims, Mapper
+from rt.pipeline.mapper import Aims, Mapper
 from rt.preprocess.brain_mask import brain_mask
-from rt.preprocess.placement import NotAligned, NotYet, Placement
 from rt.preprocess.stage import Preprocessor
 from rt.preprocess.voxels import VoxelOrder
 from rt.quality.change import Dvars, FramewiseDisplacement
 from rt.quality.monitor import QualityMonitor
 from rt.regions import Mask, Region, Standard
 from rt.study import Study
-from rt.timing import Timing
 
 
 class Analysis:
@@ -43,6 +43,8 @@ class Analysis:
         self._alarms = alarms
         self._placement = Placement(reference, grid, study.reference, alarms)
         self.order = order = VoxelOrder(self._mask(), timing.model_times_s)
+        # The design at the volume's start goes on record; the rest is for the groups of slices.
+        self.offsets_s = np.concatenate([[0.0], order.group_times_s])
         self.preprocessor = Preprocessor(settings.preprocess, reference, grid, order)
         self.displacement, self.dvars = FramewiseDisplacement(), Dvars()
         self._tr_s, self._feedback, self._anatomy = tr_s, feedback, anatomy

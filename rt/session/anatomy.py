@@ -14,11 +14,11 @@ from rt.alarm import Alarm
 from rt.anatomy.fit import Fit, read_fit
 from rt.config import AnatomySettings
 from rt.errors import RtfmriError, describe
-from rt.images import Image
 from rt.pipeline import Pipeline
+from rt.userfiles.images import Image
 from rt.volume import Volume
 
-_SERVE = "from rt.anatomy.worker import serve; serve()"
+_SERVE = "from rt.registration.worker import serve; serve()"
 _LONGEST_S = 600.0
 
 

@@ -10,9 +10,9 @@ from rt.alarm import AlarmLog
 from rt.anatomy.placed import Anatomy
 from rt.arrays import Floats, Floats32
 from rt.geometry import Grid, Pose
-from rt.images import Image
 from rt.preprocess.motion import register
 from rt.regions import Native, Region, Standard
+from rt.userfiles.images import Image
 
 
 class NotAligned(Exception):

@@ -14,13 +14,13 @@ from filelock import Timeout
 from threadpoolctl import threadpool_limits
 
 from rt.alarm import Alarm
-from rt.anatomy.structural import read_t1
-from rt.bids.layout import is_dataset, only_run
 from rt.config import Settings
 from rt.errors import RtfmriError, SettingsError
+from rt.formats.bids import is_dataset, only_run
 from rt.record.folders import check_writable, run_folders, run_lock
 from rt.record.reader import RecordedRun, is_run_folder
 from rt.record.studies import study_of, study_of_files, study_to_resume
+from rt.registration.structural import read_t1
 from rt.sinks import Run, Sink
 from rt.sources.files import INCOMING_FOLDER
 from rt.sources.items import Source
@@ -31,7 +31,7 @@ from rt.sources.watcher import FolderWatcher
 from rt.study import Study, load_study
 
 if TYPE_CHECKING:
-    from rt.session import Session
+    from rt.session.loop import Session
     from rt.stream.server import StreamServer
 
 
@@ -101,7 +101,7 @@ class Engine:
         """Returns the run folders. Ctrl-C saves the run and then raises KeyboardInterrupt."""
         explainer = _Explainer()
         with self._resources, self._stopping_on_signals() as signals:
-            from rt.session import Session  # this is what compiles or loads the kernels
+            from rt.session.loop import Session  # this is what compiles or loads the kernels
 
             if self._study.settings.model.method == "cca":
                 import rt.models.cca  # noqa: F401
@@ -113,7 +113,7 @@ class Engine:
                 self._study, self._source, self._out, sinks, self._once, self._places
             )
             if self._stream:
-                self._stream.control.add_event = session.add_event
+                self._stream.control.add_event = session.events.add
             if isinstance(self._source, LiveSource):
                 self._resume(session, self._source)
             if self._is_stopping:

@@ -11,14 +11,14 @@ from rt.config import Settings
 from rt.design.events import REST_NAMES
 from rt.errors import SettingsError
 from rt.feedback.schedule import Schedule
-from rt.feedback.selection import movement_between
 from rt.feedback.signals import VoxelChanges
 from rt.geometry import Pose
-from rt.images import Image, read_image, read_reference
+from rt.offline.selection import movement_between
 from rt.pipeline import Pipeline
 from rt.record.reader import RecordedRun
 from rt.regions import averaged_onto
-from rt.text import suggestion
+from rt.userfiles.images import Image, read_image, read_reference
+from rt.userfiles.text import suggestion
 
 Classes = Mapping[str, Sequence[str]]
 

@@ -9,10 +9,10 @@ from rt.anatomy.fit import read_fit
 from rt.anatomy.placed import Anatomy
 from rt.arrays import Array, Floats
 from rt.errors import RtfmriError, SettingsError
-from rt.images import Image, read_reference
 from rt.record.reader import RecordedRun
 from rt.regions import Region, Standard
-from rt.text import suggestion
+from rt.userfiles.images import Image, read_reference
+from rt.userfiles.text import suggestion
 
 _NEIGHBOURS = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 

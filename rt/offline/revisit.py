@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from rt.arrays import Floats32
-from rt.mapper import Aims, Mapper, Observation
 from rt.models.maps import Maps
 from rt.pipeline import Pipeline
+from rt.pipeline.mapper import Aims, Mapper, Observation
 from rt.record.journal import Journal
 from rt.record.reader import RecordedRun
 from rt.record.studies import study_of

@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from rt.anatomy.build import build_fit, normalised_t1
 from rt.anatomy.placed import Anatomy
-from rt.anatomy.structural import read_t1
 from rt.anatomy.template import load_template, mni_grid
 from rt.arrays import Array
 from rt.config import Settings
@@ -13,13 +11,15 @@ from rt.display.colours import as_grey
 from rt.display.underlays import Underlay, anatomical_underlay
 from rt.errors import SettingsError
 from rt.geometry import Grid
-from rt.images import REFERENCE_FILE, Image, read_reference
 from rt.record.anatomy import save_anatomy
 from rt.record.files import write_image
 from rt.record.folders import check_writable, last_run_in
+from rt.registration.build import build_fit, normalised_t1
+from rt.registration.structural import read_t1
 from rt.report.pictures import edge_picture
 from rt.sources.items import Arrival
 from rt.sources.stored import stored_items
+from rt.userfiles.images import REFERENCE_FILE, Image, read_reference
 
 
 def prepare(

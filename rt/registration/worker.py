@@ -27,9 +27,9 @@ def _end_with_the_engine() -> None:
 
 
 def _work(folder: Path) -> None:
-    from rt.anatomy.build import build_fit, normalised_t1
-    from rt.anatomy.structural import find_t1, read_t1
-    from rt.images import read_image
+    from rt.registration.build import build_fit, normalised_t1
+    from rt.registration.structural import find_t1, read_t1
+    from rt.userfiles.images import read_image
 
     request = json.loads((folder / "request.json").read_text("utf-8"))
     cache = Path(request["cache"]) if request["cache"] else None

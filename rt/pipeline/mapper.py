@@ -19,9 +19,9 @@ from rt.inference.decision import Decision
 from rt.inference.goal import Advice, Goal
 from rt.inference.random_fields import Field
 from rt.inference.scope import Scope
-from rt.inference.smoothness import Smoothness
 from rt.models.maps import Maps
 from rt.models.model import ContrastFit, Model
+from rt.models.smoothness import Smoothness
 
 _MOST_BEHIND = 16  # volumes; past that the goal is not looked at after every one
 
@@ -59,6 +59,7 @@ class Mapper:
         self._lock = threading.Lock()
         self._waiting: deque[Observation | Aims] = deque()
         self._last: Observation | None = None
+        self._undescribed: Observation | None = None
         self._is_look_due = self._has_given_up = False
         self._total, self._n_volumes = np.zeros(scope.order.size, np.float32), 0
         self._maps: dict[str, Maps] | None = {}
@@ -86,6 +87,7 @@ class Mapper:
             self._catch_up(may_look=True)
             if self._maps is None:
                 assert self._last
+                self._describe_last()
                 size = self._settings.inference.effect_size
                 prior = size if self._settings.shows_evidence else None
                 fits = self._model.fit(self._last.contrasts, self._last.task_columns, prior)
@@ -103,15 +105,21 @@ class Mapper:
                 self.scope, self._goal = last.scope, last.goal
                 self._maps = None if self._last else {}
                 continue
-            self._last = last
+            self._describe_last()
+            self._last = self._undescribed = last
             self._model.update(last.index, last.row, last.values)
-            self._smoothness.update(last.index, last.row, last.values)
-            self._total += last.values
             self._n_volumes += 1
             self._maps = None
             self._is_look_due = bool(self._goal) and not (self.advice and self.advice.is_met)
         if self._is_look_due and may_look:
             self._look()
+
+    def _describe_last(self) -> None:
+        """What only the maps need, so that it can wait until they are made."""
+        if last := self._undescribed:
+            self._undescribed = None
+            self._smoothness.update(last.index, last.row, last.values)
+            self._total += last.values
 
     def _look(self) -> None:
         assert self._goal and self._last

@@ -11,28 +11,28 @@ from dataclasses import replace
 import numpy as np
 
 from rt.alarm import Alarm, AlarmLog
-from rt.analysis import Analysis, weights_in_view
 from rt.anatomy.fit import Fit
 from rt.anatomy.stage import AnatomyStage
 from rt.arrays import Booleans, Floats, Floats32
 from rt.config import Settings
 from rt.design.events import Event
 from rt.design.matrix import Design
+from rt.design.timing import Timing
 from rt.feedback.stage import FeedbackStage
 from rt.geometry import Grid
 from rt.inference.goal import Advice
-from rt.mapper import Mapper, Observation
 from rt.models.maps import Maps
+from rt.pipeline.analysis import Analysis, weights_in_view
+from rt.pipeline.mapper import Mapper, Observation
 from rt.preprocess import screening
 from rt.preprocess.stage import Preprocessed
 from rt.quality.monitor import usable_row
 from rt.quality.usable import UsableTime
 from rt.result import QUALITY_COLUMNS, Result, Status
 from rt.study import Study, load_study
-from rt.timing import Timing
 from rt.volume import Volume
 
-OnFeedback = Callable[[Result], object] | None
+OnResult = Callable[[Result], object] | None
 _AT_THE_START = np.zeros(1)
 _LATE_EVENT_S = 2.0  # the response has hardly begun by then
 
@@ -172,8 +172,13 @@ class Pipeline:
         while self.design and waiting and (waiting[0].known_from or 0) <= self.next_index:
             self.add_event(waiting.pop(0))
 
-    def step(self, volume: Volume, on_feedback: OnFeedback = None) -> Result:
-        """`on_feedback` gets the result so far as soon as it has its feedback, ahead of the GLM."""
+    def step(
+        self, volume: Volume, on_feedback: OnResult = None, on_fitted: OnResult = None
+    ) -> Result:
+        """`on_feedback` gets the result so far as soon as it has its feedback, ahead of the GLM.
+
+        For a volume that is analysed, `on_fitted` gets it after the GLM, ahead of its quality.
+        """
         if volume.index < self.next_index:
             raise ValueError(f"volume {volume.index} came after volume {self.next_index - 1}")
         if self.timing is None:
@@ -191,7 +196,7 @@ class Pipeline:
         if (voxels := screening.usable_voxels(volume, self._alarms)) is None:
             return self._without_data("censored", on_feedback)
         self._analysis = self._analysis or self._set_up(voxels)
-        return self._conclude(self._analyse(volume.index, voxels, on_feedback))
+        return self._conclude(self._analyse(volume.index, voxels, on_feedback, on_fitted))
 
     def skip(self, is_lost: bool = True) -> Result:
         """Pass over the next index, whose volume was lost or is not to be analysed."""
@@ -219,12 +224,14 @@ class Pipeline:
         assert self._analysis and self._first
         n_alarms = len(self._alarms.pending)
         self._analysis = self._set_up(self._analysis.reference)
-        self._analyse(self._first.index, self._analysis.reference, None)
+        self._analyse(self._first.index, self._analysis.reference, None, None)
         del self._alarms.pending[n_alarms:]  # they were raised the first time
 
-    def _analyse(self, index: int, voxels: Floats32, on_feedback: OnFeedback) -> Result:
+    def _analyse(
+        self, index: int, voxels: Floats32, on_feedback: OnResult, on_fitted: OnResult
+    ) -> Result:
         analysis = self._analysis
-        assert analysis
+        assert analysis and self.design
         volume = analysis.preprocessor.process(voxels)
         if volume is None:
             message = f"Volume {index} cannot be matched to the reference, and is left out."
@@ -237,17 +244,18 @@ class Pipeline:
         masked = (analysis.order, volume.values)
         result = Result(index, status, volume.pose, moved_mm, dvars, mean, masked=masked)
         result = self._fit(self._with_feedback(result, on_feedback), volume)
+        if on_fitted:
+            on_fitted(result)
         quality = analysis.quality.update(result, voxels, volume)
+        self.design.task_values(index + 1, analysis.offsets_s)  # while no volume is waiting
         return replace(result, quality=quality, carpet=analysis.quality.carpet(volume))
 
     def _fit(self, result: Result, volume: Preprocessed) -> Result:
         analysis, index = self._analysis, result.index
         assert analysis and self.design
-        # The row at the volume's start goes on record; the rest are for the groups of slices.
-        offsets_s = np.concatenate([_AT_THE_START, analysis.order.group_times_s])
         tissues = analysis.tissues
         measured = np.concatenate([analysis.signals.update(volume), tissues.measure(volume)])
-        row = self.design.row(index, offsets_s, measured)
+        row = self.design.row(index, analysis.offsets_s, measured)
         if np.isnan(row.values).any():
             result = replace(result, status="censored")
             short = min(self.study.supplied, key=lambda table: len(table.values))
@@ -267,20 +275,20 @@ class Pipeline:
         values = dict(zip(row.names, row.values[0].tolist(), strict=True))
         return replace(result, design=values | unknown)
 
-    def _with_feedback(self, result: Result, on_feedback: OnFeedback) -> Result:
+    def _with_feedback(self, result: Result, on_feedback: OnResult) -> Result:
         result = self._feedback.update(result) if self._feedback else result
         if on_feedback:
             on_feedback(replace(result, alarms=tuple(self._alarms.pending)))
         return result
 
-    def _unmeasured(self, index: int, status: Status, on_feedback: OnFeedback) -> Result:
+    def _unmeasured(self, index: int, status: Status, on_feedback: OnResult) -> Result:
         result = self._with_feedback(Result(index, status), on_feedback)
         if self.design is None:
             return result
         row = self.design.row(index, _AT_THE_START, None)
         return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
 
-    def _without_data(self, status: Status, on_feedback: OnFeedback) -> Result:
+    def _without_data(self, status: Status, on_feedback: OnResult) -> Result:
         return self._conclude(self._unmeasured(self.next_index, status, on_feedback))
 
     def _conclude(self, result: Result) -> Result:

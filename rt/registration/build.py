@@ -9,16 +9,16 @@ import numpy as np
 from filelock import FileLock
 from nibabel.affines import apply_affine
 
-from rt.anatomy.coregister import coregister
 from rt.anatomy.fit import FIELD_GRID, Fit, finer
-from rt.anatomy.itk import coarsened
-from rt.anatomy.normalise import Normalisation, normalise
 from rt.anatomy.template import BRAIN_CENTRE_MM, load_template, mni_grid
 from rt.arrays import Array
 from rt.errors import SettingsError
-from rt.images import Image
-from rt.npz import npz_bytes, read_npz
 from rt.record.files import replace_file
+from rt.registration.coregister import coregister
+from rt.registration.itk import coarsened
+from rt.registration.normalise import Normalisation, normalise
+from rt.userfiles.images import Image
+from rt.userfiles.npz import npz_bytes, read_npz
 
 _METHOD = b"1"  # a new method must not be given an old one's results
 

@@ -7,12 +7,12 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from rt.anatomy import itk
 from rt.anatomy.template import BRAIN_CENTRE_MM, load_template, mni_grid
 from rt.arrays import Array, Booleans, Floats, Floats32
 from rt.geometry import Grid
-from rt.images import Image
 from rt.preprocess.brain_mask import brain_mask
+from rt.registration import itk
+from rt.userfiles.images import Image
 
 _USUAL_SIZE = 0.92  # of a head, against the template
 _CENTRE_BELOW_TOP_MM = (60.0, 82.0)

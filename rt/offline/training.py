@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from rt.arrays import Array
 from rt.errors import SettingsError
 from rt.feedback.decoder import Decoder
-from rt.feedback.examples import Examples
-from rt.feedback.selection import on_reference
+from rt.offline.examples import Examples
+from rt.offline.selection import on_reference
 from rt.regions import Region
 
 _MOST_FOLDS = 10

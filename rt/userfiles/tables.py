@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 
 from rt.errors import SettingsError
-from rt.text import from_cell, read_text
+from rt.userfiles.text import from_cell, read_text
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _MAX_TITLE_LINES = 20

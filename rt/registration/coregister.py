@@ -5,10 +5,10 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from rt.anatomy import itk
 from rt.arrays import Floats
-from rt.images import Image
 from rt.preprocess.brain_mask import brain_mask
+from rt.registration import itk
+from rt.userfiles.images import Image
 
 _RIM_MM = 6.0
 _NUDGE_MM = 6.0

@@ -10,9 +10,9 @@ import numpy as np
 from rt.config import InputSettings
 from rt.errors import SettingsError
 from rt.formats import BadFile, Part
-from rt.images import Image, read_image
 from rt.sources.assembly import stack_slices
 from rt.sources.files import IndexedFile, index_files, walk
+from rt.userfiles.images import Image, read_image
 
 _MOST_FILES = 20_000  # the newest
 _LARGEST_VOXEL_MM3, _LEAST_SPAN_MM = 5.0, 90.0

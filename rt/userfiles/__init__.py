@@ -1,0 +1,1 @@
+"""Reading the text, tables, images and arrays that users supply."""
