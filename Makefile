@@ -16,12 +16,12 @@ lint: $(VENV)/.tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The peer is GPL, so it gets an environment of its own.
+# One peer is GPL, so the benchmarks get an environment of its own.
 benchmark: BIN := .venv-benchmark/bin
 benchmark:
 	$(PYTHON) -m venv .venv-benchmark
 	$(BIN)/pip install --quiet --editable . --requirement benchmarks/requirements.txt
-	$(BIN)/python -m benchmarks.$(or $(NAME),speed)
+	$(BIN)/python -m benchmarks.$(or $(NAME),speed) $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rtfmri needs Python 3.11 or later. Try: make demo PYTHON=python3.12")'

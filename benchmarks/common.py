@@ -1,5 +1,6 @@
 import contextlib
 import platform
+import re
 import time
 from collections import defaultdict
 from dataclasses import replace
@@ -10,12 +11,13 @@ import numpy as np
 from sim_scanner import Phantom
 
 BLOCKS = 'model.blocks={order=["rest", "task"], duration_s=20}'
+TWELVE_REGRESSORS = ("model.noise=ols", "model.drift=polynomial", "model.drift_order=4")
 SIZES = {"64x64x36": ((64, 64, 36), 3.0), "104x104x72": ((104, 104, 72), 2.0)}
 
 
-def moving_phantom(size, n_volumes):
+def moving_phantom(size, n_volumes, tr_s=2.0):
     shape, voxel_mm = SIZES[size]
-    return Phantom(n_volumes, shape, voxel_mm, motion_mm=2, motion_degrees=2)
+    return Phantom(n_volumes, shape, voxel_mm, tr_s, motion_mm=2, motion_degrees=2)
 
 
 def prolonged(volumes, n_volumes):
@@ -37,8 +39,19 @@ class Stopwatch:
         yield
         self.times_ms[name].append((time.perf_counter() - started_s) * 1000)
 
-    def median_ms(self, name, last=None):
-        return float(np.median(self.times_ms[name][-last if last else 0 :]))
+    def median_ms(self, name):
+        return float(np.median(self.times_ms[name]))
+
+    def summary(self, name):
+        """The first time is left out, since every tool sets itself up then."""
+        median_ms, tail_ms = np.percentile(self.times_ms[name][1:], [50, 99])
+        return f"{_cell(median_ms)} ({_cell(tail_ms)})"
+
+
+def memory_mib(process=None, is_peak=False):
+    """Resident, from Linux's /proc."""
+    status = Path(f"/proc/{process.pid if process else 'self'}/status").read_text()
+    return int(re.search(rf"{'VmHWM' if is_peak else 'VmRSS'}:\s+(\d+)", status)[1]) / 1024
 
 
 def print_machine():
@@ -50,16 +63,11 @@ def print_machine():
 
 def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
-        print(
-            "|",
-            " | ".join(
-                f"{c:.3g}"
-                if isinstance(c, float) and c < 1000
-                else f"{c:.0f}"
-                if isinstance(c, float)
-                else str(c)
-                for c in row
-            ),
-            "|",
-        )
+        print("|", " | ".join(map(_cell, row)), "|")
     print(flush=True)
+
+
+def _cell(value):
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.3g}" if value < 100 else f"{value:.0f}"

@@ -7,8 +7,8 @@ import time
 
 import numpy as np
 
-from benchmarks.common import moving_phantom, print_machine, print_table, prolonged
-from benchmarks.live import live_engine, memory_mib
+from benchmarks.common import memory_mib, moving_phantom, print_machine, print_table, prolonged
+from benchmarks.live import live_engine
 from tests.support import feedback
 
 PERIOD_S, N_EACH = 0.25, 200

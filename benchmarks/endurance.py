@@ -1,37 +1,103 @@
-"""A live engine over a long run, and in a crowded folder."""
+"""A live engine in a crowded folder, over 3,000 volumes, and over an hour of fast, large ones.
+
+Arguments choose among `crowded`, `flat` and `hour`. The hour needs 15 GB of temporary files.
+"""
+
+import itertools
+import json
+import sys
+import time
 
 import numpy as np
 
-from benchmarks.common import moving_phantom, print_machine, print_table, prolonged
+from benchmarks.common import (
+    SIZES,
+    TWELVE_REGRESSORS,
+    memory_mib,
+    moving_phantom,
+    print_machine,
+    print_table,
+    prolonged,
+)
 from benchmarks.live import live_engine
+from tests.support.live import wait_until
 
-SETTLED = 300
-
-
-def long_run(volumes, drift):
-    with live_engine(3000, f"model.drift={drift}") as engine:
-        figures = np.array([engine.deliver(volume) for volume in prolonged(volumes, 3000)])
-    early, late = (np.median(figures[end - 200 : end], axis=0) for end in (SETTLED + 100, 3000))
-    return [
-        [f"{name}, {drift} drift", a, b, b / a]
-        for name, a, b in zip(("latency, ms", "memory, MiB"), early, late, strict=True)
-    ]
+EARLY, LATE, N_COMPARED = 300, 3000, 150
+HOUR_TR_S, HOUR_SPEED = 0.8, 4
+_PAUSES_S = {"64x64x36": 0.03, "104x104x72": 0.1}
 
 
-def crowded_folder(volumes):
+def crowded():
     """The two engines take turns, so that both meet the same machine."""
-    with live_engine(600) as empty, live_engine(600, n_old_files=50_000) as crowded:
+    volumes = list(moving_phantom("64x64x36", 60).volumes())
+    with live_engine(600) as empty, live_engine(600, n_old_files=50_000) as full:
         latencies_ms = np.array(
-            [(empty.deliver(v)[0], crowded.deliver(v)[0]) for v in prolonged(volumes, 600)]
+            [(empty.deliver(v)[0], full.deliver(v)[0]) for v in prolonged(volumes, 600)]
         )[20:]
-    summaries = {"median": np.median(latencies_ms, axis=0), "mean": latencies_ms.mean(axis=0)}
-    summaries["99th percentile"] = np.percentile(latencies_ms, 99, axis=0)
-    return [[name, a, b, b / a] for name, (a, b) in summaries.items()]
+    rows = [
+        [f"{share}th percentile", a, b, b / a]
+        for share, (a, b) in zip(
+            (50, 99), np.percentile(latencies_ms, [50, 99], axis=0), strict=True
+        )
+    ]
+    print_table(["latency, ms", "empty folder", "50,000 files", "ratio"], rows)
+
+
+def flat():
+    rows = [row for size in SIZES for row in _early_and_late(size)]
+    print_table(["12 regressors, AR(1)", f"volume {EARLY}", f"volume {LATE}", "ratio"], rows)
+
+
+def _early_and_late(size):
+    """An engine that is about to reach each count takes turns with the other."""
+    volumes, pause_s = list(moving_phantom(size, 60).volumes()), _PAUSES_S[size]
+    study = (*TWELVE_REGRESSORS, "model.noise=ar1", "input.idle_timeout_s=600")
+    with live_engine(LATE + 1, *study) as young, live_engine(LATE + 1, *study) as old:
+        runs = [(young, prolonged(volumes, EARLY), EARLY), (old, prolonged(volumes, LATE), LATE)]
+        for engine, run, count in reversed(runs):
+            for volume in itertools.islice(run, count - N_COMPARED):
+                engine.deliver(volume, time.perf_counter() + pause_s)
+        figures = [
+            [
+                engine.deliver(next(run), time.perf_counter() + 2 * pause_s)
+                for engine, run, _ in runs
+            ]
+            for _ in range(N_COMPARED)
+        ]
+    latencies_ms, memory = np.median(figures, axis=0)[:, 0], np.array(figures[-1])[:, 1]
+    pairs = {"latency, ms": latencies_ms, "memory, MiB": memory}
+    return [[f"{size}: {name}", a, b, b / a] for name, (a, b) in pairs.items()]
+
+
+def hour():
+    """Played faster than the scanner would, and on a fixed clock, which is the harder test."""
+    n_volumes, period_s = round(3600 / HOUR_TR_S), HOUR_TR_S / HOUR_SPEED
+    volumes = list(moving_phantom("104x104x72", 60, HOUR_TR_S).volumes())
+    with live_engine(n_volumes, f"input.volumes={n_volumes}", tr_s=HOUR_TR_S) as engine:
+        started_s, figures = time.perf_counter() + 1, []
+        for volume in prolonged(volumes, n_volumes):
+            latency_ms, memory = engine.deliver(volume, started_s + period_s * volume.index)
+            behind = volume.index - (engine.client.status()["map_index"] or volume.index)
+            figures.append((latency_ms, behind, memory))
+        late_s = time.perf_counter() - started_s - period_s * (n_volumes - 1)
+        description = engine.folder.parent / "out" / "run-01" / "run.json"
+        n_unsaved = n_volumes - json.loads(description.read_text())["n_volumes"]
+        wait_until(lambda: json.loads(description.read_text())["status"] == "complete", 300)
+        peak_mib = memory_mib(engine.process, is_peak=True)
+    rows = []
+    for number, part in enumerate(np.split(np.array(figures), 6)):
+        latencies_ms = np.percentile(part[:, 0], [50, 99, 100])
+        rows.append([f"to {10 * number + 10}", *latencies_ms, *part[:, 1:].max(axis=0)])
+    header = ["median, ms", "99th percentile", "worst", "maps behind, most volumes", "MiB"]
+    print_table([f"minutes, at {HOUR_SPEED} times the speed", *header], rows)
+    print(
+        f"The last message came {late_s:.2f} s after its volume was due, with {n_unsaved} unsaved."
+    )
+    print(f"Peak memory, with the report: {peak_mib:.0f} MiB.\n")
 
 
 if __name__ == "__main__":
     print_machine()
-    phantom = list(moving_phantom("64x64x36", 60).volumes())
-    print_table(["latency, ms", "empty folder", "50,000 files", "ratio"], crowded_folder(phantom))
-    rows = long_run(phantom, "polynomial") + long_run(phantom, "spline")
-    print_table(["64x64x36", f"volume {SETTLED}", "volume 3000", "ratio"], rows)
+    for trial in (crowded, flat, hour):
+        if trial.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            trial()

@@ -1,22 +1,19 @@
-"""An engine in a process of its own, timed from outside. Memory is read from Linux's /proc."""
+"""An engine in a process of its own, timed from outside."""
 
 import contextlib
-import re
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from benchmarks.common import BLOCKS
+from benchmarks.common import BLOCKS, memory_mib
 from rt.client import Client
 from sim_scanner.writers import WRITERS, Export
 from tests.support.live import start_engine
 
-
-def memory_mib(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024
+_FILES_KEPT = 500  # an hour of them would fill a small disk
 
 
 @dataclass
@@ -26,19 +23,27 @@ class TimedEngine:
     client: Client
     folder: Path
     export: Export
+    delivered: deque = field(default_factory=deque)
 
     def deliver(self, volume, at_s=None):
         """Milliseconds from closing the file to the message at a subscriber, and MiB in use."""
         (file,) = WRITERS["mosaic"](volume, self.export)
         time.sleep(0.05 if at_s is None else max(at_s - time.perf_counter(), 0))
-        (self.folder / file.name).write_bytes(file.content)
+        return self.deliver_file(file.name, file.content, volume.index), memory_mib(self.process)
+
+    def deliver_file(self, name, content, index):
+        (self.folder / name).write_bytes(content)
         written_s = time.perf_counter()
-        assert self.client.receive(60).fields["index"] == volume.index
-        return (time.perf_counter() - written_s) * 1000, memory_mib(self.process)
+        assert self.client.receive(60).fields["index"] == index
+        latency_ms = (time.perf_counter() - written_s) * 1000
+        self.delivered.append(self.folder / name)
+        if len(self.delivered) > _FILES_KEPT:
+            self.delivered.popleft().unlink()
+        return latency_ms
 
 
 @contextlib.contextmanager
-def live_engine(n_volumes, *overrides, n_old_files=0, topic="volume"):
+def live_engine(n_volumes, *overrides, n_old_files=0, topic="volume", tr_s=2.0):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name, "in")
         folder.mkdir()
@@ -50,7 +55,7 @@ def live_engine(n_volumes, *overrides, n_old_files=0, topic="volume"):
             try:
                 client.wait_until_ready()
                 time.sleep(0.5)  # the subscription is not confirmed
-                yield TimedEngine(process, addresses, client, folder, Export(2, n_volumes, 2.0))
+                yield TimedEngine(process, addresses, client, folder, Export(2, n_volumes, tr_s))
             finally:
                 if process.poll() is not None:
                     print(process.stdout.read())

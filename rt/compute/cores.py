@@ -16,7 +16,7 @@ import numba
 
 # By default the cores that this process may use. Past four, memory sets the pace.
 N_THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)
-LEAST_VOXELS = 25_000  # for a part; with fewer, waking a helper takes as long as the work
+LEAST_VOXELS = 80_000  # for a part; with fewer, waking a helper takes as long as the work
 _current_core = (
     getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
 )

@@ -20,6 +20,7 @@ from rt.models.projection import Projection, Sums, pair_products
 
 # Room for later columns costs nothing until it is written to.
 _SPARE_COLUMNS = 64
+_COST_PER_VOXEL = 4  # against that of a filter
 
 
 class RecursiveSolver:
@@ -76,7 +77,7 @@ class RecursiveSolver:
             np.subtract(values[part], self._origin[part], out=now[part])
             rotate_sums(by_design, by_data, now, before, *rotations, tiles)
 
-        share(update_tiles, len(self._tiles), now.size)
+        share(update_tiles, len(self._tiles), _COST_PER_VOXEL * now.size)
         self._last, self._current = now, before
         self._last_row = change[:, -1]
         self._moments.turn(change[:, :-1])
