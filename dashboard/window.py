@@ -15,7 +15,7 @@ from dashboard.launcher import LaunchedEngine
 from dashboard.menu import add_menu
 from dashboard.start_screen import StartScreen
 from rt.errors import RtfmriError, describe
-from rt.record.files import write_nifti
+from rt.record.images import write_nifti
 from rt.userfiles.images import Image
 
 _REFRESH_MS = 50

@@ -12,7 +12,8 @@ from scipy.spatial.transform import Rotation
 from rt.arrays import Floats, Shape
 from rt.design.events import Event
 from rt.geometry import Grid
-from rt.record.files import replace_file, write_image
+from rt.record.files import replace_file
+from rt.record.images import write_image
 from rt.volume import Series, Volume
 from sim_scanner import truth
 from sim_scanner.artefacts import ARTEFACTS, with_artefacts, with_movements

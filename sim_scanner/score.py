@@ -9,9 +9,9 @@ from scipy import ndimage
 from rt.arrays import Booleans, Floats
 from rt.errors import SettingsError
 from rt.geometry import MOTION_COLUMNS, Grid, Pose
-from rt.record.files import read_rows
 from rt.record.reader import RecordedRun
 from rt.record.studies import study_of
+from rt.record.tables import read_rows
 from rt.sources.files import TRUTH_FOLDER
 from rt.userfiles.images import read_image
 from sim_scanner.truth import MAP_ENDING, MOTION_FILE

@@ -6,7 +6,9 @@ from pathlib import Path
 from rt.arrays import Floats
 from rt.design.events import Event
 from rt.geometry import MOTION_COLUMNS
-from rt.record.files import replace_file, table_lines, write_image
+from rt.record.files import replace_file
+from rt.record.images import write_image
+from rt.record.tables import table_lines
 
 MOTION_FILE, MAP_ENDING = "motion.tsv", "_percent.nii.gz"
 

@@ -30,7 +30,7 @@ def roi(
     import numpy as np
 
     from rt.offline.selection import best_voxels
-    from rt.record.files import write_nifti
+    from rt.record.images import write_nifti
 
     check_new_file(out, (".nii.gz", ".nii"), force)
     region = parse_region(within)

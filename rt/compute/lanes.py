@@ -38,7 +38,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
     """array[at : at + LANES]"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=4, typ=_VECTOR)
+        return builder.load(_address(context, builder, array, *arguments), align=4)
 
     return (_LANES_TYPE(array, types.intp), generate) if _is_flat_float32(array) else None
 

@@ -23,9 +23,11 @@ from rt.inference.scope import Scope
 from rt.inference.table import PEAK_COLUMNS
 from rt.models.maps import Maps
 from rt.preprocess.voxels import VoxelOrder
-from rt.record.files import replace_file, table_lines, write_image, write_json
+from rt.record.files import replace_file, write_json
 from rt.record.folders import check_writable, map_stems
+from rt.record.images import write_image
 from rt.record.reader import RecordedRun
+from rt.record.tables import table_lines
 from rt.regions import Region, Standard
 from rt.report.page import map_part, write_page
 from rt.userfiles.images import Image, read_reference

@@ -87,7 +87,6 @@ class Search:
 
     def __init__(self, field: Field, resels: Floats, n_tails: int) -> None:
         self._resels = resels
-        self._n_tails = n_tails
         densities = field.densities(_HEIGHTS)
         is_representable = densities[0] > 1e-290
         self._densities = densities[:, is_representable]

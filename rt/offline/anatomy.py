@@ -12,8 +12,8 @@ from rt.display.underlays import Underlay, anatomical_underlay
 from rt.errors import SettingsError
 from rt.geometry import Grid
 from rt.record.anatomy import save_anatomy
-from rt.record.files import write_image
 from rt.record.folders import check_writable, last_run_in
+from rt.record.images import write_image
 from rt.registration.build import build_fit, normalised_t1
 from rt.registration.structural import read_t1
 from rt.report.pictures import edge_picture

@@ -11,8 +11,10 @@ import numpy as np
 
 from rt.errors import SettingsError
 from rt.formats.bids import DESCRIPTION_FILE, is_dataset
-from rt.record.files import nifti_header, read_rows, replace_file, table_lines, write_json
+from rt.record.files import replace_file, write_json
+from rt.record.images import nifti_header
 from rt.record.reader import RecordedRun
+from rt.record.tables import read_rows, table_lines
 
 _BIDS_VERSION = "1.10.0"
 _DERIVATIVES = "derivatives/rtfmri"

@@ -6,7 +6,8 @@ from rt.anatomy.fit import FIT_FILE, finer
 from rt.anatomy.placed import Anatomy
 from rt.anatomy.template import TISSUES, mni_grid
 from rt.models.maps import Maps
-from rt.record.files import replace_file, write_image
+from rt.record.files import replace_file
+from rt.record.images import write_image
 
 
 def save_anatomy(folder: Path, anatomy: Anatomy) -> None:

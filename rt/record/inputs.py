@@ -10,7 +10,9 @@ from rt.design.events import Event
 from rt.design.signals import Supplied
 from rt.feedback.logged import Logged
 from rt.feedback.plan import Plan
-from rt.record.files import replace_file, table_lines, write_nifti
+from rt.record.files import replace_file
+from rt.record.images import write_nifti
+from rt.record.tables import table_lines
 from rt.regions import Region, as_mask
 from rt.study import Study
 from rt.userfiles.images import Image

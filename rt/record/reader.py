@@ -22,7 +22,8 @@ from rt.errors import RtfmriError, SettingsError, describe
 from rt.formats.part import BadFile, check_shape
 from rt.geometry import Grid
 from rt.record import FORMAT_VERSION
-from rt.record.files import MISSING, read_rows, read_volumes
+from rt.record.images import read_volumes
+from rt.record.tables import MISSING, read_rows
 from rt.result import CARPET_VOXELS, Row, Values
 from rt.userfiles.text import read_text, suggestion
 from rt.volume import Series, Volume

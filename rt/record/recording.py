@@ -15,18 +15,12 @@ from rt.errors import describe
 from rt.inference.table import PEAK_COLUMNS
 from rt.record import FORMAT_VERSION
 from rt.record.anatomy import save_anatomy, save_in_mni
-from rt.record.files import (
-    GrowingImage,
-    GrowingTable,
-    replace_file,
-    sync_folder,
-    table_lines,
-    write_image,
-    write_json,
-)
+from rt.record.files import replace_file, sync_folder, write_json
 from rt.record.folders import map_stems, run_lock
+from rt.record.images import GrowingImage, write_image
 from rt.record.inputs import event_columns, event_row, portable_settings
 from rt.record.reader import RecordedRun
+from rt.record.tables import GrowingTable, table_lines
 from rt.record.writer import BackgroundWriter
 from rt.result import CARPET_VOXELS, QUALITY_COLUMNS, VOLUME_COLUMNS, Result, Row
 from rt.sinks import Run

@@ -7,8 +7,9 @@ from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 from rt.errors import RtfmriError, SettingsError, describe
-from rt.record.files import replace_file, table_lines
+from rt.record.files import replace_file
 from rt.record.folders import check_writable
+from rt.record.tables import table_lines
 from rt.regression.jobs import Job, run_command
 
 SUMMARY_FILE = "summary.tsv"

@@ -14,6 +14,7 @@ from rt.errors import SettingsError, describe
 from rt.limits import MAX_REQUEST_BYTES
 from rt.record.journal import Probe
 from rt.stream import PROTOCOL_VERSION
+from rt.stream.replies import Replies
 from rt.stream.state import LiveState, RequestError
 
 AddEvent = Callable[[Event, bool], Event]
@@ -74,6 +75,7 @@ class ControlServer:
         self.add_event: AddEvent | None = None
         self._socket = socket
         self._state = state
+        self._replies = Replies(state)
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="control", daemon=True)
         self._thread.start()
@@ -112,19 +114,19 @@ class ControlServer:
         if request.op != "feedback":
             self._state.wait_for_volume_in_hand()
         if isinstance(request, _ByIndex):
-            ask = self._state.feedback_at if request.op == "feedback" else self._state.row_at
+            ask = self._replies.feedback_at if request.op == "feedback" else self._replies.row_at
             return ask(request.index)
         if isinstance(request, _Map):
-            give = self._state.map if request.op == "map" else self._state.view
+            give = self._replies.map if request.op == "map" else self._replies.view
             return give(request.contrast, request.kind)
         if isinstance(request, _History):
-            return self._state.history(request.since)
+            return self._replies.history(request.since)
         if isinstance(request, _Image):
-            return self._state.image(request.name)
+            return self._replies.image(request.name)
         if isinstance(request, _Timecourse):
-            return self._state.timecourse(Probe(request.voxel, request.radius_mm, request.region))
+            return self._replies.timecourse(Probe(request.voxel, request.radius_mm, request.region))
         if isinstance(request, _Plain):
-            answer: dict[str, Any] = getattr(self._state, request.op)()
+            answer: dict[str, Any] = getattr(self._replies, request.op)()
             return answer
         if self.add_event is None:
             raise RequestError("The engine is still starting.")

@@ -13,6 +13,7 @@ import pytest
 
 import rt
 from rt.client import Client
+from tests.support.feedback import OCCIPUT, TASK
 from tests.support.images import save_run, small_volumes
 from tests.support.live import FREE_PORTS, exported, rtfmri, start_engine, write
 
@@ -39,6 +40,35 @@ def test_the_engine_loads_no_qt_simulator_or_nilearn(tmp_path):
         subprocess.check_output([sys.executable, "-c", program, *arguments], text=True).strip()
         == ""
     )
+
+
+@pytest.mark.parametrize("method", ["glm", "cca"])
+def test_no_kernel_is_loaded_or_compiled_once_the_engine_is_ready(tmp_path, method):
+    program = """
+import gc, sys, rt
+from rt.session.engine import Engine
+from rt.sinks import Sink
+
+def kernels():
+    found = [each for each in gc.get_objects() if type(each).__name__ == "CPUDispatcher"]
+    return sum(len(each.signatures) for each in found)
+
+class Counter(Sink):
+    wants_maps = True
+    def run_started(self, run):
+        print(kernels())
+    def run_ended(self, run, status):
+        assert run.pipeline.maps()
+        print(kernels())
+
+settings = rt.load_settings(overrides=sys.argv[3:])
+Engine.replay(*sys.argv[1:3], settings).run([Counter()])
+"""
+    study = [f"model.method={method}", TASK, "output.report=false", "model.confounds=[]"]
+    study += ["feedback.s.kind=z", f"feedback.s.roi={OCCIPUT}"]
+    arguments = [save_run(tmp_path / "b.nii", small_volumes(30)), tmp_path, *study]
+    before, after = subprocess.check_output([sys.executable, "-c", program, *arguments]).split()
+    assert int(before) == int(after) > 10
 
 
 def test_the_demo_without_a_display_finds_both_activations_and_says_where(tmp_path):

@@ -1,5 +1,7 @@
+import re
 import struct
 
+import numpy as np
 import pydicom
 import pytest
 from hypothesis import given
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from rt.formats.dicom import tags
 from rt.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, parse
 from rt.formats.dicom.layouts import parse_like_earlier
+from rt.formats.dicom.siemens import Csa, Protocol
+from rt.formats.part import count_blank_tail
 
 
 def assert_same(header, dataset):
@@ -75,3 +79,20 @@ def test_a_changed_byte_is_never_hidden_by_an_earlier_layout(real, changes):
     for at, value in changes.items():
         raw[at if at < 1000 else pixels_at - at + 999] = value  # its start, or its nested end
     assert outline_or_error(parse_like_earlier, bytes(raw)) == outline_or_error(parse, bytes(raw))
+
+
+def test_a_private_value_that_changes_between_files_is_read_anew(real):
+    raw = min((real("opennft-nf") / "in").iterdir()).read_bytes()
+    times = Csa(parse(raw), 0x10).words("MosaicRefAcqTimes")
+    later = "7" + times[0][1:]
+    changed = raw.replace(times[0].encode(), later.encode())
+    assert Csa(parse(changed), 0x10).words("MosaicRefAcqTimes") == [later, *times[1:]]
+    assert Protocol(parse(raw)).integer("sSliceArray.lSize") == 36
+    changed = re.sub(rb"(sSliceArray.lSize\s*=\s*)36", rb"\g<1>35", raw)
+    assert Protocol(parse(changed)).integer("sSliceArray.lSize") == 35
+
+
+@given(n_before=st.integers(0, 40_000), n_zeros=st.integers(0, 40_000))
+def test_the_zeros_that_end_a_file_are_counted(n_before, n_zeros):
+    stored = np.concatenate([np.arange(n_before)[::-1] % 3 != 1, np.zeros(n_zeros)]).astype("u2")
+    assert count_blank_tail(stored) == n_zeros

@@ -14,14 +14,15 @@ from tests.support.images import AFFINE, read_stored, settings_with, small_volum
 
 
 @given(
-    shape=st.tuples(*[st.integers(1, 12)] * 3),
+    shape=st.tuples(st.integers(1, 45), st.integers(1, 12), st.integers(1, 12)),
+    share=st.sampled_from([0.03, 0.7, 0.95, 1]),
     voxel_mm=st.tuples(*[st.floats(1, 5)] * 3),
     fwhm_mm=st.floats(0.5, 14),
     seed=st.integers(0, 999),
 )
-def test_smoothing_is_scipys_gaussian_normalised_by_the_mask(shape, voxel_mm, fwhm_mm, seed):
+def test_smoothing_is_scipys_gaussian_normalised_by_the_mask(shape, share, voxel_mm, fwhm_mm, seed):
     random = np.random.default_rng(seed)
-    mask, voxels = random.random(shape) < 0.7, random.uniform(100, 900, shape).astype("f4")
+    mask, voxels = random.random(shape) < share, random.uniform(100, 900, shape).astype("f4")
     mask[0, 0, 0] = True
     order = VoxelOrder(mask, random.integers(3, size=shape[2]))
     smoothed = order.scatter(

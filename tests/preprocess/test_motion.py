@@ -42,6 +42,8 @@ def test_a_pose_follows_the_documented_convention_and_survives_a_round_trip(para
     np.testing.assert_allclose(
         (matrix @ [*point_mm, 1])[:3], moved(parameters, point_mm, CENTRE_MM), atol=1e-10
     )
+    inverse = Pose(parameters[:3], parameters[3:]).inverse_matrix(CENTRE_MM)
+    np.testing.assert_allclose(inverse @ matrix, np.eye(4), atol=1e-10)
     np.testing.assert_allclose(
         Pose.from_matrix(matrix, CENTRE_MM).parameters, parameters, atol=1e-10
     )

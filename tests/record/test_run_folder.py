@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import rt
-from rt.record import files
+from rt.record import files, images, tables
 from tests.support.batch import ols_t
 from tests.support.dicom import edited
 from tests.support.images import save_run, settings_with, small_volumes
@@ -150,7 +150,7 @@ def test_the_patient_is_named_nowhere(tmp_path):
 
 
 def test_a_full_disk_raises_an_alarm_feedback_goes_on_and_nothing_is_lost(tmp_path, monkeypatch):
-    is_full, real_write = [], files._write_at
+    is_full, real_write = [], files.write_at
 
     def write_or_fail(path, offset, content, is_end=True):
         real_write(
@@ -159,7 +159,8 @@ def test_a_full_disk_raises_an_alarm_feedback_goes_on_and_nothing_is_lost(tmp_pa
         if is_full:
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(files, "_write_at", write_or_fail)
+    for module in (images, tables):
+        monkeypatch.setattr(module, "write_at", write_or_fail)
     volumes = exported()
     with (
         LiveEngine(tmp_path / "in", tmp_path / "out", "input.volumes=8") as live,
@@ -184,7 +185,8 @@ def test_a_run_that_cannot_be_saved_fails_with_the_cause(tmp_path, monkeypatch):
     def fail(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(files, "_write_at", fail)
+    for module in (images, tables):
+        monkeypatch.setattr(module, "write_at", fail)
     with pytest.raises(rt.RtfmriError, match="run-01 is not saved whole: No space left"):
         rt.replay(save_run(tmp_path / "b.nii", small_volumes()), tmp_path)
 

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 import rt
 from rt.cli import app
 from rt.offline.export import export_run
-from rt.record.files import read_rows
+from rt.record.tables import read_rows
 from rt.regression.jobs import plan_jobs
 from rt.testing import compare
 

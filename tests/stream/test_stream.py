@@ -4,6 +4,8 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from hypothesis import strategies as st
 import rt
 from rt import client as client_module
 from rt.client import Client, EngineError, unpack_array
+from rt.quality.monitor import QualityMonitor
 from rt.stream.sockets import bind
 from tests.support.images import small_volumes
 from tests.support.live import LiveEngine, exported, free_port, start_engine, wait_until, write
@@ -87,6 +90,25 @@ def test_topics_come_in_order_and_carry_what_the_run_folder_holds(tmp_path, live
         "inference",
         run.info["maps"]["on"]["peaks"],
     )
+
+
+def test_a_volume_is_announced_before_its_quality_yet_can_be_asked_about_at_once(
+    tmp_path, live, volumes, monkeypatch
+):
+    was_heard, measure = threading.Event(), QualityMonitor.update
+
+    def measure_once_heard(*arguments):
+        assert was_heard.wait(30)
+        time.sleep(0.2)  # the request is on its way by now
+        return measure(*arguments)
+
+    monkeypatch.setattr(QualityMonitor, "update", measure_once_heard)
+    with live.subscribed() as client:
+        write(tmp_path / "in", volumes[0])
+        while client.receive(20).topic != "volume":
+            pass
+        was_heard.set()
+        assert len(client.request("snapshot")["quality"]) == 1
 
 
 def test_a_late_joiner_gets_the_run_so_far(tmp_path, live, volumes):
