@@ -2,9 +2,8 @@
 
 A kernel states its signature, so it is compiled (or loaded from the cache) on import and can never
 compile while a volume waits. numba's cache does not notice edits to other files, so a kernel calls
-helpers from its own file only, and `lanes`.
- Kernels index with unsigned integers, or loop over a slice from
-zero: a possibly negative index stops the loop from being vectorised.
+helpers from its own file only, besides `lanes`. Kernels index with unsigned integers, or loop over
+a slice from zero: a possibly negative index stops the loop from being vectorised.
 """
 
 from collections.abc import Callable

@@ -106,7 +106,7 @@ class _Level:
         self._jacobian = self._differentiate()
 
     def load(self, voxels: Floats32) -> None:
-        self._blur(voxels.ravel(order="F"), self._flat)
+        self._blur(np.require(voxels, np.float32, ["F", "W"]).ravel(order="F"), self._flat)
         repeat_edges(self._blurred.T)
 
     def refine(self, start: _Fit, iterations: int, other: "_Level | None" = None) -> _Fit:

@@ -25,6 +25,8 @@ class Reslicer:
 
     def __call__(self, voxels: Floats32, to_source: Floats) -> Floats32:
         """The volume whose voxel v is `voxels` at `to_source @ v`; the next call overwrites it."""
+        if voxels.shape != self._shape:  # the kernels check no bounds
+            raise ValueError(f"a volume of {voxels.shape} was given for a grid of {self._shape}")
         shape, source = self._shape, voxels.ravel(order="F")
         along_x, along_y, along_z = _factors(to_source)
         within = partial(_within_slices, source, self._between, shape, along_x, along_y)

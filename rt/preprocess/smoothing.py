@@ -12,6 +12,7 @@ from rt.geometry import FWHM_PER_SIGMA
 from rt.preprocess.voxels import Runs, VoxelOrder
 
 _BLOCK = 4 * LANES  # four sums at once hide the time that each addition takes
+_IN_VALUES, _LENGTH, _IN_BOX, _IN_TARGET = range(4)  # the columns of the table of runs
 
 
 class GaussianAverage:
@@ -34,14 +35,16 @@ class GaussianAverage:
         table = np.column_stack([runs.starts, runs.lengths, in_box, target_starts])
         self._runs = np.ascontiguousarray(table[np.argsort(in_box)], np.int64)
         self._slice_ends = np.concatenate([[0], np.cumsum(np.bincount(z))])
-        self._gain = np.ones(int(runs.lengths.sum()) + LANES, np.float32)
+        self._gain = np.ones(int(runs.lengths.sum()), np.float32)
         weights = np.zeros(int((target_starts + runs.lengths).max()), np.float32)
         self(self._gain, weights)
-        _copy_runs(weights, self._gain, self._runs, 3, 0)
+        _copy_runs(weights, self._gain, self._runs, _IN_TARGET, _IN_VALUES)
         np.reciprocal(self._gain, out=self._gain)
 
     def __call__(self, values: Floats32, target: Floats32) -> None:
-        _copy_runs(values, self._box, self._runs, 0, 2)
+        if len(values) != len(self._gain):  # the kernels check no bounds
+            raise ValueError(f"{len(values)} values were given for {len(self._gain)} voxels")
+        _copy_runs(values, self._box, self._runs, _IN_VALUES, _IN_BOX)
         layout = (self._row, self._plane, self._runs, self._slice_ends)
         work = partial(_blur_slices, self._box, *layout, self._taps, self._gain, target)
         share(work, len(self._slice_ends) - 1, len(values))
@@ -78,7 +81,7 @@ def _taps(sigma_voxels: float, sigmas: float) -> Floats32:
 def _copy_runs(source: Floats32, target: Floats32, runs: Array, before: int, after: int) -> None:
     """`before` and `after` are the columns of `runs` that say where each one starts."""
     for run in range(len(runs)):
-        start, at, length = runs[run, before], runs[run, after], runs[run, 1]
+        start, at, length = runs[run, before], runs[run, after], runs[run, _LENGTH]
         if length < LANES:
             for i in range(length):
                 target[at + i] = source[start + i]
@@ -135,8 +138,8 @@ def _blur_slices(
             continue
         # Only the rows from the slice's first voxel to its last hold anything.
         origin = (k + len(along_z) - 1) * plane
-        low = (runs[slice_ends[k], 2] - origin) // row * row
-        high = (runs[slice_ends[k + 1] - 1, 2] - origin) // row * row + row
+        low = (runs[slice_ends[k], _IN_BOX] - origin) // row * row
+        high = (runs[slice_ends[k + 1] - 1, _IN_BOX] - origin) // row * row + row
         reach = (len(along_y) - 1) * row
         wide_low, wide_high = max(low - reach, 0), min(high + reach, plane)
         count = wide_high - wide_low
@@ -146,8 +149,8 @@ def _blur_slices(
         second[margin + low - len(along_x) : margin + low] = 0
         _convolve(second, margin + low, high - low, 1, along_x, first, margin + low)
         for run in range(slice_ends[k], slice_ends[k + 1]):
-            at_gain, length, at = runs[run, 0], runs[run, 1], runs[run, 3]
-            start = margin + runs[run, 2] - origin
+            at_gain, length, at = runs[run, _IN_VALUES], runs[run, _LENGTH], runs[run, _IN_TARGET]
+            start = margin + runs[run, _IN_BOX] - origin
             if length < LANES:
                 for i in range(length):
                     target[at + i] = first[start + i] * gain[at_gain + i]
