@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from rt import Event, Pipeline, SettingsError
+from rt.models.model import Model
 from tests.support.batch import BLOCKS, History, ar1_noise, ols_t, plain_pipeline
+from tests.support.feedback import TASK
 from tests.support.images import AFFINE, as_volumes, settings_with, small_phantom, small_volumes
 
 FAST_BLOCKS = 'model.blocks={order=["rest", "on"], duration_s=4}'
@@ -181,3 +183,21 @@ def test_timing_that_is_absent_or_contradicted_is_never_guessed_silently():
         plain_pipeline("input.tr=2", "model.drift=cosine").step(replace(volume, tr_s=1.5)).alarms
     )
     assert [alarm.code for alarm in alarms] == ["tr_differs", "drift_guessed"]
+
+
+def test_volumes_that_came_while_maps_were_made_are_left_to_that_thread(monkeypatch):
+    study, volumes = settings_with(TASK, "model.confounds=[]"), small_volumes(30)
+    plain, live, taken = Pipeline(study), Pipeline(study), []
+    for volume in volumes:
+        plain.step(volume)
+    for volume in volumes[:25]:
+        live.step(volume)
+    update, live.mapper.is_deferred = Model.update, True
+    monkeypatch.setattr(Model, "update", lambda *given: taken.append(given[1]) or update(*given))
+    live.step(volumes[25])
+    with live.mapper._lock:  # as the maps' thread holds it
+        live.step(volumes[26])
+    for volume in volumes[27:]:
+        live.step(volume)
+    assert taken == [25]
+    np.testing.assert_array_equal(live.maps()["up"]["z"], plain.maps()["up"]["z"])

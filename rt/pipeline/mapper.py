@@ -72,6 +72,8 @@ class Mapper:
         if self._has_given_up:
             return
         self._waiting.append(observation)
+        if self.is_deferred and len(self._waiting) > 1:
+            return  # a backlog is for the thread that makes the maps
         if self._lock.acquire(blocking=not self.is_deferred):
             try:
                 self._catch_up(may_look=not self.is_deferred)
