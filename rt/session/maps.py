@@ -39,10 +39,10 @@ class MapScheduler:
                 self.are_stale, self._made_at_s = False, time.monotonic()
                 if self._is_live and pipeline.mapper and not is_final:
                     pipeline.mapper.is_deferred = True
-                    self._job = self._executor.submit(_finished_maps, pipeline)
+                    self._job = self._executor.submit(finished_maps, pipeline)
                     self._job.add_done_callback(lambda _: self._wake())
                 else:
-                    maps, self._made_at_s = _finished_maps(pipeline), time.monotonic()
+                    maps, self._made_at_s = finished_maps(pipeline), time.monotonic()
         except Exception as error:  # noqa: BLE001 - the scan cannot be repeated
             self._dispatcher.fail(error, is_only_maps=True)
             if pipeline.mapper:
@@ -62,7 +62,7 @@ class MapScheduler:
         return job.result()
 
 
-def _finished_maps(pipeline: Pipeline) -> dict[str, Maps]:
+def finished_maps(pipeline: Pipeline) -> dict[str, Maps]:
     """With their inference worked out, so that no sink has to."""
     maps = pipeline.maps()
     for each in maps.values():

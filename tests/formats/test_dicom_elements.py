@@ -82,7 +82,7 @@ def test_a_changed_byte_is_never_hidden_by_an_earlier_layout(real, changes):
 
 
 def test_a_private_value_that_changes_between_files_is_read_anew(real):
-    raw = min((real("opennft-nf") / "in").iterdir()).read_bytes()
+    raw = min((real("vendor") / "siemens-b17-ax-int-even" / "in").iterdir()).read_bytes()
     times = Csa(parse(raw), 0x10).words("MosaicRefAcqTimes")
     later = "7" + times[0][1:]
     changed = raw.replace(times[0].encode(), later.encode())

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import rt
-from rt import map_worker
 from rt.inference.evidence import Evidence, discoveries
+from rt.session import maps
 from tests.support.batch import BLOCKS, History, ar1_noise, plain_pipeline
 from tests.support.feedback import OCCIPUT, expected_response, signal
 from tests.support.images import as_volumes, read_stored, settings_with, small_phantom
@@ -120,7 +120,7 @@ def test_noise_or_an_effect_the_wrong_way_does_not_meet_the_goal(size, direction
 
 
 def test_stuck_inference_holds_up_no_feedback_and_changes_no_advice(tmp_path, monkeypatch):
-    is_stuck, may_go_on, finish = threading.Event(), threading.Event(), map_worker.finished_maps
+    is_stuck, may_go_on, finish = threading.Event(), threading.Event(), maps.finished_maps
 
     def stuck(pipeline):
         if pipeline.next_index > 50:
@@ -133,7 +133,7 @@ def test_stuck_inference_holds_up_no_feedback_and_changes_no_advice(tmp_path, mo
         advice = status["advice"] or {"is_met": False, "index": -1}
         return status["n_volumes"] > index and (advice["is_met"] or advice["index"] == index)
 
-    monkeypatch.setattr(map_worker, "finished_maps", stuck)
+    monkeypatch.setattr(maps, "finished_maps", stuck)
     phantom = small_phantom(64, activation_percent=2)
     phantom.write_events(events := tmp_path / "events.tsv")
     study = ("input.volumes=64", "goal.contrast=visual", "goal.voxels=4", *signal(roi=OCCIPUT))
@@ -161,7 +161,7 @@ def test_stuck_inference_holds_up_no_feedback_and_changes_no_advice(tmp_path, mo
 
 
 def test_failing_inference_stops_no_feedback(tmp_path, monkeypatch):
-    monkeypatch.setattr(map_worker, "finished_maps", lambda _: 1 / 0)
+    monkeypatch.setattr(maps, "finished_maps", lambda _: 1 / 0)
     files, study = exported(), ("input.volumes=8", *signal(roi=OCCIPUT))
     with (
         pytest.raises(rt.RtfmriError, match="maps of run-01 failed"),

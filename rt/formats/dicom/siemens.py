@@ -15,9 +15,8 @@ _MOST_ITEMS = 2048
 class Csa:
     """Looks fields up by name, which is many times faster than walking all of them."""
 
-    _last: ClassVar[
-        dict[str, tuple[bytes, tuple[str, ...]]]
-    ] = {}  # by name: a field's bytes, and its words
+    # By name: a field's bytes, and its words.
+    _last: ClassVar[dict[str, tuple[bytes, tuple[str, ...]]]] = {}
 
     def __init__(self, header: Header, element: int) -> None:
         self.raw = b""

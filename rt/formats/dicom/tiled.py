@@ -52,6 +52,7 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
     times_ms = csa.numbers("MosaicRefAcqTimes") or tags.numbers(header, 0x00191029, "FD")
     echo = ice_echo("".join(csa.words("ICE_Dims"))) or tags.integer(header, "EchoNumbers") or 1
     common = identify(file, "Siemens mosaic", protocol.n_volumes)
+    common["blank_tail"] = max(file.blank_tail - _padding(tiles, n_slices), 0)
     count = tags.integer(header, "AcquisitionNumber") or 1
     if count == 1 and echo == 1 and common["is_magnitude"]:  # anonymisers may reset it
         count = tags.integer(header, "InstanceNumber") or 1
@@ -66,7 +67,7 @@ def read_mosaic(file: DicomFile, settings: InputSettings) -> Part:
         n_echoes=protocol.integer("lContrasts"),
         echo_time_s=tags.seconds(header, "EchoTime"),
         alarms=tuple(alarms),
-        **common | {"blank_tail": max(file.blank_tail - _padding(tiles, n_slices), 0)},
+        **common,
     )
 
 
