@@ -10,10 +10,11 @@ from benchmarks.common import Stopwatch, memory_mib, print_table
 from benchmarks.peers import Itk, Rtfmri, RtfmriOnOneThread, Rtspm, correct_with_niimath
 from rt.preprocess.brain_mask import brain_mask
 
+# In this order, each of ours follows a peer and so finds the caches cold.
 TOOLS = {
     "rtfmri": Rtfmri,
-    "rtfmri, one thread": RtfmriOnOneThread,
     "python-rtspm": Rtspm,
+    "rtfmri, one thread": RtfmriOnOneThread,
     "SimpleITK": Itk,
 }
 _EDGE_VOXELS = 3  # tools differ in what they put where the head has left the field of view

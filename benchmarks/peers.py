@@ -132,21 +132,17 @@ def correct_with_niimath(volumes):
 
         def ms_per_volume(*arguments):
             command = [Path(sys.executable).with_name("niimath"), "in.nii", "-gz", "0", *arguments]
-            times_s = []
-            for _ in range(2):
-                started_s = time.perf_counter()
-                subprocess.check_call(
-                    command, cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"}
-                )
-                times_s.append(time.perf_counter() - started_s)
-            return 1000 * min(times_s) / (len(volumes) - 1)
+            started_s = time.perf_counter()
+            subprocess.check_call(command, cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"})
+            return 1000 * (time.perf_counter() - started_s) / (len(volumes) - 1)
 
-        copy_ms = ms_per_volume("copy.nii")
-        estimate_ms = ms_per_volume("-moco", "-estimate", "motion.1D") - copy_ms
-        whole_ms = ms_per_volume("-moco", "out.nii") - copy_ms
+        # The stages are found by subtraction, so the jobs take turns and the best of each counts.
+        jobs = (["copy.nii"], ["-moco", "-estimate", "motion.1D"], ["-moco", "out.nii"])
+        best_ms = np.min([[ms_per_volume(*job) for job in jobs] for _ in range(3)], axis=0)
+        estimate_ms, reslice_ms = np.diff(best_ms).tolist()
         movements = [_from_afni(row, volumes[0]) for row in np.loadtxt(Path(folder, "motion.1D"))]
         voxels = np.asarray(nib.load(Path(folder, "out.nii"), mmap=False).dataobj)
-        return estimate_ms, whole_ms - estimate_ms, movements, np.moveaxis(voxels, 3, 0)
+        return estimate_ms, reslice_ms, movements, np.moveaxis(voxels, 3, 0)
 
 
 def _from_afni(row, volume):
