@@ -176,7 +176,7 @@ class Console(QWidget):
         if course["voxel"] is None:
             return f"Region of {course['region']}, {course['n_voxels']} voxels"
         at_mm = self.brain.grid.to_world(np.array(course["voxel"]))
-        title = f"({', '.join(str(round(mm)) for mm in at_mm)}) mm"
+        title = f"({wording.position(at_mm)}) mm"
         if not course["n_voxels"]:
             return f"{title}: not analysed"
         if course["radius_mm"]:

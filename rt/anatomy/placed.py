@@ -86,9 +86,8 @@ class Anatomy:
             return Mask(Image(region.name, weights, self.grid.affine))
         points_mm = self.from_mni(region.inner.probes_mm())
         at = self.grid.to_voxels(points_mm)
-        start, stop = np.clip([at.min(axis=0) - 2, at.max(axis=0) + 3], 0, self.grid.shape).astype(
-            int
-        )
+        ends = [at.min(axis=0) - 2, at.max(axis=0) + 3]
+        start, stop = np.clip(ends, 0, self.grid.shape).astype(int)
         near, weights = (
             np.argwhere(np.ones(stop - start, bool)) + start,
             np.zeros(self.grid.shape, np.float32),

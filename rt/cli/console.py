@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 
 from rt.alarm import Alarm
+from rt.display.wording import position
 from rt.result import Result, Row
 from rt.session.engine import Engine
 from rt.session.tuning import ProcessTuning
@@ -137,9 +138,9 @@ def _peaks(run: Run) -> Sequence[str]:
     for name, maps in run.pipeline.maps().items():
         z = maps.vector("z")
         peak = int(np.argmax(z))
-        x_mm, y_mm, z_mm, _ = run.first.affine @ [*maps.order.coordinates[:, peak], 1]
+        at_mm = run.first.affine[:3] @ [*maps.order.coordinates[:, peak], 1]
         lines.append(
-            f"  {name}: peak z {z[peak]:.1f} at ({x_mm:.0f}, {y_mm:.0f}, {z_mm:.0f}) mm; "
+            f"  {name}: peak z {z[peak]:.1f} at ({position(at_mm)}) mm; "
             f"{maps.table['n_voxels']} voxels at {maps.decision.description}"
         )
     return lines

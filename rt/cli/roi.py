@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from rt.cli.options import Force, Within, check_new_file, open_run_folder, parse_region
+from rt.display.wording import position
 
 
 def roi(
@@ -42,7 +43,7 @@ def roi(
     print(
         f"{out}: {count} voxels ({count * chosen.grid.voxel_mm.prod() / 1000:.1f} ml) of "
         f'"{chosen.name}", with z from {z[z > 0].min():.1f} to {z.max():.1f} and the peak at '
-        f"({', '.join(f'{mm:.0f}' for mm in peak_mm)}) mm."
+        f"({position(peak_mm)}) mm."
     )
     if count < voxels:
         print(f"No more {'connected ' * connected}voxels reach z = {min_z:g}.")

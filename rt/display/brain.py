@@ -10,6 +10,7 @@ from scipy import ndimage
 from rt.arrays import Array, Booleans, Floats
 from rt.display.colours import Scale
 from rt.display.underlays import EDGE_COLOUR, Underlay
+from rt.display.wording import whole_mm
 from rt.geometry import Grid
 
 Voxel = tuple[int, int, int]
@@ -88,7 +89,7 @@ class Brain:
         middle = [count // 2 for count in self.counts]
         middle[panel.axis] = panel.place
         voxel, own = self.voxel_at(middle), self._turn[:, 0].tolist().index(panel.axis)
-        at_mm = round(self.grid.to_world(np.array(voxel))[panel.axis])
+        at_mm = whole_mm(self.grid.to_world(np.array(voxel))[panel.axis])
         is_straight = abs(self.grid.affine[panel.axis, own]) > 0.999 * self.grid.voxel_mm[own]
         if self.is_oriented and panel.axis == 0:
             return f"{'L ' * (at_mm < 0)}{'R ' * (at_mm > 0)}{abs(at_mm)} mm"

@@ -8,8 +8,13 @@ def p_value(p: float | None) -> str:
     return "–" if p is None else "< .001" if p < 0.001 else f"{p:.3f}".removeprefix("0")  # noqa: RUF001
 
 
+def whole_mm(mm: float) -> int:
+    """By way of tenths, which tables hold, so that one point reads the same everywhere."""
+    return round(round(mm * 10) / 10)
+
+
 def position(point_mm: Iterable[float]) -> str:
-    return ", ".join(str(round(mm)) for mm in point_mm)
+    return ", ".join(str(whole_mm(mm)) for mm in point_mm)
 
 
 def clock(seconds: float) -> str:

@@ -84,9 +84,8 @@ class LinearMatch:
         return -float(method.GetMetricValue()), np.linalg.solve(_TO_RADII, found) @ _TO_RADII
 
     def best_of(self, starts: Sequence[Floats], is_rigid: bool) -> Floats:
-        return max((self.refined(start, is_rigid, 60) for start in starts), key=lambda fit: fit[0])[
-            1
-        ]
+        fits = (self.refined(start, is_rigid, 60) for start in starts)
+        return max(fits, key=lambda fit: fit[0])[1]
 
     def _transform(self, matrix: Floats, is_rigid: bool) -> sitk.Transform:
         matrix = _TO_RADII @ matrix @ np.linalg.inv(_TO_RADII)

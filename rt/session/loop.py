@@ -250,9 +250,8 @@ class Session:
                 return
             for alarm in alarms:
                 self._tell.alarm(alarm)
-            if (news := (run.id, run.pipeline.anatomy.describe())) != self._told_anatomy and news[
-                1
-            ]:
+            described = run.pipeline.anatomy.describe()
+            if described and (news := (run.id, described)) != self._told_anatomy:
                 self._told_anatomy, self._maps.are_stale = news, True
                 self._tell.anatomy()
 
