@@ -1,6 +1,10 @@
-"""What badly behaved clients do to feedback. Each takes its turn at one engine, on loopback."""
+"""What badly behaved clients do to feedback, on loopback.
+
+An engine that is left alone takes turns with theirs, so that both meet the same machine.
+"""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import socket
@@ -55,6 +59,11 @@ def behave(client, addresses, port):
     client(addresses, port)
 
 
+def _engine(n_volumes, port):
+    study = [*signal(roi=OCCIPUT), f"outlet.pyneal.address=127.0.0.1:{port}"]
+    return live_engine(n_volumes, *study, "model.drift=polynomial", topic="feedback")
+
+
 if __name__ == "__main__":
     print_machine()
     clients = [
@@ -67,20 +76,20 @@ if __name__ == "__main__":
     ]
     n_volumes, port, rows = N_EACH * len(clients), free_port(), []
     volumes = prolonged(list(moving_phantom("64x64x36", 60).volumes()), n_volumes)
-    study = [*signal(roi=OCCIPUT), f"outlet.pyneal.address=127.0.0.1:{port}"]
-    with live_engine(n_volumes, *study, "model.drift=polynomial", topic="feedback") as engine:
+    with _engine(n_volumes, port) as engine, _engine(n_volumes, free_port()) as alone:
         for client in clients:
             process = multiprocessing.get_context("spawn").Process(
                 target=behave, args=(client, engine.addresses, port), daemon=True
             )
             process.start()
             time.sleep(4)
-            latencies_ms, memory = np.array(
-                [engine.deliver(next(volumes)) for _ in range(N_EACH)]
-            ).T
+            figures = np.array(
+                [(engine.deliver(v), alone.deliver(v)) for v in itertools.islice(volumes, N_EACH)]
+            )
             process.kill()
             name = "killed" if rows and client is absent else client.__name__.replace("_", " ")
-            median_ms = np.median(latencies_ms)
-            ratio = median_ms / rows[0][1] if rows else 1.0
-            rows.append([name, median_ms, ratio, np.percentile(latencies_ms, 99), memory[-1]])
-    print_table(["client", "median, ms", "ratio", "99th percentile", "engine, MiB"], rows)
+            median_ms, alone_ms = np.median(figures[..., 0], axis=0)
+            tail_ms = np.percentile(figures[:, 0, 0], 99)
+            rows.append([name, median_ms, median_ms / alone_ms, tail_ms, *figures[-1, :, 1]])
+    header = ["median, ms", "over the engine left alone", "99th percentile", "MiB", "left alone"]
+    print_table(["client", *header], rows)

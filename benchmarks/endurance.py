@@ -49,14 +49,19 @@ def flat():
 
 
 def _early_and_late(size):
-    """An engine that is about to reach each count takes turns with the other."""
+    """An engine that is about to reach each count takes turns with the other.
+
+    Memory is the older engine's at both counts, since one that compiled the kernels holds more.
+    """
     volumes, pause_s = list(moving_phantom(size, 60).volumes()), _PAUSES_S[size]
     study = (*TWELVE_REGRESSORS, "model.noise=ar1", "input.idle_timeout_s=600")
     with live_engine(LATE + 1, *study) as young, live_engine(LATE + 1, *study) as old:
         runs = [(young, prolonged(volumes, EARLY), EARLY), (old, prolonged(volumes, LATE), LATE)]
         for engine, run, count in reversed(runs):
             for volume in itertools.islice(run, count - N_COMPARED):
-                engine.deliver(volume, time.perf_counter() + pause_s)
+                _, used_mib = engine.deliver(volume, time.perf_counter() + pause_s)
+                if volume.index == EARLY:
+                    early_mib = used_mib
         figures = [
             [
                 engine.deliver(next(run), time.perf_counter() + 2 * pause_s)
@@ -64,7 +69,7 @@ def _early_and_late(size):
             ]
             for _ in range(N_COMPARED)
         ]
-    latencies_ms, memory = np.median(figures, axis=0)[:, 0], np.array(figures[-1])[:, 1]
+    latencies_ms, memory = np.median(figures, axis=0)[:, 0], (early_mib, figures[-1][1][1])
     pairs = {"latency, ms": latencies_ms, "memory, MiB": memory}
     return [[f"{size}: {name}", a, b, b / a] for name, (a, b) in pairs.items()]
 
