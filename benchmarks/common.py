@@ -54,6 +54,11 @@ def memory_mib(process=None, is_peak=False):
     return int(re.search(rf"{'VmHWM' if is_peak else 'VmRSS'}:\s+(\d+)", status)[1]) / 1024
 
 
+def stolen_ticks():
+    """How long a hypervisor has kept the cores from this machine, in hundredths of a second."""
+    return int(Path("/proc/stat").read_text().split()[8])
+
+
 def print_machine():
     lines = Path("/proc/cpuinfo").read_text().splitlines() if platform.system() == "Linux" else []
     names = [line.split(": ")[1] for line in lines if line.startswith("model name")]

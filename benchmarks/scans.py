@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.common import SIZES
+from benchmarks.common import SIZES, prolonged
 from rt.geometry import Grid, Pose
 from sim_scanner import Phantom
 from sim_scanner.head import image_of_head
@@ -31,6 +31,14 @@ class Scan:
     def grid(self):
         return Grid(self.volumes[0].shape, self.volumes[0].affine)
 
+    def lengthened(self, n_times):
+        """Each volume with its file, and their count. A real scan stays as it is."""
+        if self.movements is None:
+            return zip(self.volumes, self.files, strict=True), len(self.volumes)
+        n_volumes = n_times * len(self.volumes)
+        export = Export(2, n_volumes, self.volumes[0].tr_s)
+        return ((v, _mosaic(v, export)) for v in prolonged(self.volumes, n_volumes)), n_volumes
+
 
 def load_scan(name):
     """None if the real scan is not at hand."""
@@ -55,6 +63,11 @@ def _phantom(shape, voxel_mm):
     phantom = Phantom(N_VOLUMES, shape, voxel_mm, motion=walk)
     phantom = replace(phantom, activation_percent=0, drift_percent=0, autocorrelation=0)
     volumes, export = list(phantom.volumes()), Export(2, N_VOLUMES, phantom.tr_s)
-    files = [(f.name, f.content) for v in volumes for f in WRITERS["mosaic"](v, export)]
+    files = [_mosaic(volume, export) for volume in volumes]
     movements = [Pose(p[:3], p[3:]).matrix(phantom.grid.centre_mm) for p in walk]
     return Scan(volumes, files, movements, image_of_head(phantom.grid, np.eye(4)))
+
+
+def _mosaic(volume, export):
+    (file,) = WRITERS["mosaic"](volume, export)
+    return file.name, file.content
