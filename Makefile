@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.product
 	$(BIN)/rtfmri demo $(ARGS)
 
+# Each worker has a core, so BLAS threads would only spin on the other's.
 test: $(VENV)/.tests
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .
