@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sim_scanner import Phantom
+from sim_scanner.writers import WRITERS
 
 BLOCKS = 'model.blocks={order=["rest", "task"], duration_s=20}'
 TWELVE_REGRESSORS = ("model.noise=ols", "model.drift=polynomial", "model.drift_order=4")
@@ -27,6 +28,11 @@ def prolonged(volumes, n_volumes):
         volume = volumes[min(index % period, -index % period)]
         noise = random.integers(0, 30, volume.shape[::-1], np.int16).T
         yield replace(volume, index=index, voxels=volume.voxels + noise)
+
+
+def mosaic_file(volume, export):
+    (file,) = WRITERS["mosaic"](volume, export)
+    return file.name, file.content
 
 
 class Stopwatch:

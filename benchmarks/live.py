@@ -8,9 +8,9 @@ from collections import deque
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from benchmarks.common import BLOCKS, memory_mib
+from benchmarks.common import BLOCKS, memory_mib, mosaic_file
 from rt.client import Client
-from sim_scanner.writers import WRITERS, Export
+from sim_scanner.writers import Export
 from tests.support.live import start_engine
 
 _FILES_KEPT = 500  # an hour of them would fill a small disk
@@ -27,9 +27,9 @@ class TimedEngine:
 
     def deliver(self, volume, at_s=None):
         """Milliseconds from closing the file to the message at a subscriber, and MiB in use."""
-        (file,) = WRITERS["mosaic"](volume, self.export)
+        file = mosaic_file(volume, self.export)
         time.sleep(0.05 if at_s is None else max(at_s - time.perf_counter(), 0))
-        return self.deliver_file(file.name, file.content, volume.index), memory_mib(self.process)
+        return self.deliver_file(*file, volume.index), memory_mib(self.process)
 
     def deliver_file(self, name, content, index):
         (self.folder / name).write_bytes(content)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.common import SIZES, prolonged
+from benchmarks.common import SIZES, mosaic_file, prolonged
 from rt.geometry import Grid, Pose
 from sim_scanner import Phantom
 from sim_scanner.head import image_of_head
-from sim_scanner.writers import WRITERS, Export
+from sim_scanner.writers import Export
 from tests.support.images import read_stored
 from tests.support.real_data import unpacked
 
@@ -37,7 +37,8 @@ class Scan:
             return zip(self.volumes, self.files, strict=True), len(self.volumes)
         n_volumes = n_times * len(self.volumes)
         export = Export(2, n_volumes, self.volumes[0].tr_s)
-        return ((v, _mosaic(v, export)) for v in prolonged(self.volumes, n_volumes)), n_volumes
+        volumes = prolonged(self.volumes, n_volumes)
+        return ((volume, mosaic_file(volume, export)) for volume in volumes), n_volumes
 
 
 def load_scan(name):
@@ -63,11 +64,6 @@ def _phantom(shape, voxel_mm):
     phantom = Phantom(N_VOLUMES, shape, voxel_mm, motion=walk)
     phantom = replace(phantom, activation_percent=0, drift_percent=0, autocorrelation=0)
     volumes, export = list(phantom.volumes()), Export(2, N_VOLUMES, phantom.tr_s)
-    files = [_mosaic(volume, export) for volume in volumes]
+    files = [mosaic_file(volume, export) for volume in volumes]
     movements = [Pose(p[:3], p[3:]).matrix(phantom.grid.centre_mm) for p in walk]
     return Scan(volumes, files, movements, image_of_head(phantom.grid, np.eye(4)))
-
-
-def _mosaic(volume, export):
-    (file,) = WRITERS["mosaic"](volume, export)
-    return file.name, file.content
