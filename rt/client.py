@@ -51,8 +51,27 @@ class Message(NamedTuple):
 
 class _Given(NamedTuple):
     run_id: str
-    volume: int
+    number: int
     at_s: float
+
+
+class _Topic(NamedTuple):
+    """A topic whose messages are numbered, and can be asked for by their number."""
+
+    noun: str  # what is numbered
+    number: str  # the field that has it in a message,
+    asked_as: str  # and in a request
+    total: str  # the field of a reply that says how many there are
+    own_fields: tuple[str, ...]  # what a reply has of the message
+
+
+_NUMBERED = {
+    "feedback": _Topic("volume", "index", "index", "n_volumes", ("values",)),
+    "volume": _Topic("volume", "index", "index", "n_volumes", ("row",)),
+    "trial": _Topic(
+        "trial", "trial", "number", "n_trials", ("trial", "onset", "trial_type", "values")
+    ),
+}
 
 
 class Feedback(NamedTuple):
@@ -92,19 +111,15 @@ def _is_flowing(reply: dict[str, Any]) -> bool:
     return bool(reply.get("is_flowing", reply["run_status"] == "running"))
 
 
-def _is_near_the_end(index: int, n_volumes: int) -> bool:
-    return index >= n_volumes - max(min(n_volumes // 2, _LAST_VOLUMES), 1)
-
-
-def _noun(topic: str) -> str:
-    return "trial" if topic == "trial" else "volume"
+def _is_near_the_end(index: int, count: int) -> bool:
+    return index >= count - max(min(count // 2, _LAST_VOLUMES), 1)
 
 
 def _fields_of(topic: str, reply: dict[str, Any]) -> dict[str, Any]:
-    fields = {key: reply[key] for key in ("run", "run_id", "index")}
-    if topic == "trial":
-        return fields | {key: reply[key] for key in ("trial", "onset", "trial_type", "values")}
-    return fields | (reply["row"] if topic == "volume" else {"values": reply["values"]})
+    """A reply's fields as the message had them, in which a row is not nested."""
+    fields = {key: reply[key] for key in ("run", "run_id", "index", *_NUMBERED[topic].own_fields)}
+    fields.update(fields.pop("row", {}))
+    return fields
 
 
 class Client:
@@ -127,11 +142,7 @@ class Client:
         self._subscriber = self._subscribe()
         self._requester: zmq.Socket[bytes] | None = None
         # What has been heard of the newest run, by topic and index, or a trial's number.
-        self._heard: dict[str, dict[int, dict[str, Any]]] = {
-            "feedback": {},
-            "volume": {},
-            "trial": {},
-        }
+        self._heard: dict[str, dict[int, dict[str, Any]]] = {topic: {} for topic in _NUMBERED}
         self._run_id: str | None = None
         self._last_given: dict[str, _Given] = {}  # by topic
         self._expected: dict[str, int | None] = {}  # by run: its planned length
@@ -316,9 +327,8 @@ class Client:
             elif self._subscriber.poll(0):
                 continue
             elif time.perf_counter() >= deadline_s:
-                raise TimeoutError(
-                    f"{_noun(topic).title()} {index} did not come within {timeout_s:g} s."
-                )
+                noun = _NUMBERED[topic].noun.title()
+                raise TimeoutError(f"{noun} {index} did not come within {timeout_s:g} s.")
             elif time.perf_counter() >= ask_at_s:
                 fields = self._fetch(topic, index, deadline_s)
                 ask_at_s = time.perf_counter() + _ASK_EVERY_S
@@ -329,39 +339,36 @@ class Client:
     def _is_reading_on(self, topic: str, run_id: str | None, index: int) -> bool:
         """A run that has ended is still read by a caller who was following it."""
         last = self._last_given.get(topic)
-        return last is not None and run_id == last.run_id and index > last.volume
+        return last is not None and run_id == last.run_id and index > last.number
 
     def _check_not_left_behind(self, topic: str, run_id: str | None, index: int) -> None:
         """A caller who asks for more of an aborted run has not noticed that another has begun."""
         last = self._last_given.get(topic)
         # One volume alone may have been a stray file, in whose place the run has begun.
-        if last is None or run_id in (None, last.run_id) or not 0 < last.volume < index:
+        if last is None or run_id in (None, last.run_id) or not 0 < last.number < index:
             return
         known = list(self._expected)  # in the order met
         if known.index(run_id or "") < known.index(last.run_id):
             return  # the stream has yet to tell of the caller's run
-        is_next, expected = index == last.volume + 1, self._expected.get(last.run_id)
-        is_beyond = topic == "trial" or index >= self._ended_at.get(last.run_id, 0)
+        is_next, expected = index == last.number + 1, self._expected.get(last.run_id)
+        noun = _NUMBERED[topic].noun  # a run's length is known only in volumes
+        is_beyond = noun != "volume" or index >= self._ended_at.get(last.run_id, 0)
         if (index < expected and (is_next or is_beyond)) if expected else is_next:
-            raise TimeoutError(
-                f"The run ended before {_noun(topic)} {index}, and another has begun."
-            )
+            raise TimeoutError(f"The run ended before {noun} {index}, and another has begun.")
 
     def _fetch(self, topic: str, index: int, deadline_s: float) -> dict[str, Any] | None:
         """What the engine has of that volume, if it is for this caller."""
-        reply, last = (
-            self._ask(topic, index, deadline_s - time.perf_counter()),
-            self._last_given.get(topic),
-        )
+        reply = self._ask(topic, index, deadline_s - time.perf_counter())
         if reply is None:
             return self._left_by_the_engine(topic, index)
         if not reply["found"]:
             return None
+        last = self._last_given.get(topic)
         is_unread = last is None or last.run_id != reply["run_id"]
         age_s = reply.get("age_s", float("inf"))
         was_there = time.perf_counter() - self._made_at_s > age_s
         is_last_call = age_s < (_LAST_CALL_S if was_there else _NEWCOMERS_LAST_CALL_S)
-        count = reply["n_trials" if topic == "trial" else "n_volumes"]
+        count = reply[_NUMBERED[topic].total]
         is_for_caller = (
             _is_flowing(reply)
             or self._is_reading_on(topic, reply["run_id"], index)
@@ -374,14 +381,15 @@ class Client:
         heard, last = self._heard[topic], self._last_given.get(topic)
         if index not in heard or (n_volumes := self._ended_at.get(self._run_id or "")) is None:
             return None
-        is_last = _is_near_the_end(index, max(heard) + 1 if topic == "trial" else n_volumes)
+        count = n_volumes if _NUMBERED[topic].noun == "volume" else max(heard) + 1
+        is_last = _is_near_the_end(index, count)
         if last is None or last.run_id != self._run_id:
             return heard[index] if is_last else None
-        is_again = index == last.volume and time.perf_counter() - last.at_s < _LAST_CALL_S
+        is_again = index == last.number and time.perf_counter() - last.at_s < _LAST_CALL_S
         return heard[index] if is_again and not is_last else None
 
     def _ask(self, topic: str, index: int | None, timeout_s: float = 1.0) -> dict[str, Any] | None:
-        which = {"number" if topic == "trial" else "index": index}
+        which = {_NUMBERED[topic].asked_as: index}
         try:
             reply = self.request(topic, min(max(timeout_s, 0.02), _ASK_EVERY_S), **which)
         except TimeoutError:
@@ -409,7 +417,7 @@ class Client:
         if fields["run_id"] != self._run_id:
             self._begin_run(fields["run_id"])
         self._expected.setdefault(fields["run_id"], None)
-        self._heard[topic][fields["trial" if topic == "trial" else "index"]] = fields
+        self._heard[topic][fields[_NUMBERED[topic].number]] = fields
 
     def _begin_run(self, run_id: str | None) -> None:
         self._run_id = run_id
