@@ -6,9 +6,13 @@ from scipy import stats
 
 import rt
 from rt.derive.session import regulation
+from rt.derive.session.checklist import checklist
 from rt.derive.session.combined import combine
 from rt.derive.session.laterality import laterality
-from tests.support.images import reoriented, save_run, settings_with
+from rt.study.feedback.decoder import Decoder, Preparation
+from rt.study.userfiles.images import Image
+from tests.support.feedback import signal
+from tests.support.images import reoriented, save_run, settings_with, small_volumes
 from tests.support.live import rtfmri, write
 from tests.support.sessions import STUDY, series
 from tests.support.window import BLOCKS, left_sided
@@ -57,6 +61,22 @@ def test_a_spot_on_the_left_leans_left_however_the_scan_is_stored(tmp_path, flip
     (sides,) = laterality(combined, {})
     n_passing = np.count_nonzero(combined.maps["thresholded"] > 0)
     assert (sides.n_left, sides.index, sides.word) == (n_passing, 1, "left")
+
+
+@pytest.mark.parametrize("rest_delay_s", [None, 4.0])
+def test_the_checklist_says_how_a_decoders_voxels_were_really_cleaned(tmp_path, rest_delay_s):
+    first = (volumes := small_volumes())[0]
+    voxels = np.argwhere(first.voxels > first.voxels.mean())[::50]
+    linear = (np.ones((2, len(voxels))), np.zeros(2), Image("", first.voxels, first.affine))
+    preparation = Preparation(rest_delay_s=rest_delay_s)
+    decoder = Decoder("", ["a", "b"], voxels, *linear, 5.0, 0.5, preparation)
+    (tmp_path / "d.npz").write_bytes(decoder.to_bytes())
+    keys = signal(kind="decoder", decoder=tmp_path / "d.npz")
+    settings = settings_with("output.report=false", *keys)
+    (run,) = rt.replay(save_run(tmp_path / "b.nii", volumes), tmp_path, settings)
+    text = dict(checklist(run))["3d Online processing"]
+    assert ("recent rest was subtracted" in text) == (rest_delay_s is not None)
+    assert ("six motion parameters were removed" in text) == (rest_delay_s is None)
 
 
 @pytest.mark.slow

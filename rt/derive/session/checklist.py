@@ -1,6 +1,7 @@
 """A feedback run's methods, under the items of the CRED-nf checklist (Ros et al., 2020)."""
 
 import statistics
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from rt.deliver.record.reader import RecordedRun
 from rt.deliver.report.methods import listed, preprocessing, region_line, region_origin, regressed
 from rt.study.config import FeedbackSettings
 from rt.study.config.kinds import KINDS
+from rt.study.feedback.decoder import is_weights_image, read_decoder
 
 _ALWAYS_DETRENDED = ("z", "similarity", "decoder")
 
@@ -65,6 +67,8 @@ def _processing(run: RecordedRun) -> str:
                 "each trial's response was fitted by least squares against the other trials and a "
                 f"constant, from {settings.trials.baseline_s:g} s before its onset"
             )
+        elif _is_held_against_rest(signal):
+            steps.append("each voxel's mean in recent rest was subtracted, with a memory of 40 s")
         elif signal.kind in _ALWAYS_DETRENDED or (
             is_by_default if signal.detrend is None else signal.detrend
         ):
@@ -83,6 +87,14 @@ def _processing(run: RecordedRun) -> str:
     if not any("physio" in signal.regress for signal in settings.feedback):
         left += ["pulse", "breathing"]
     return " ".join([*sentences, f"{listed(left)} {'were' if left[1:] else 'was'} not corrected."])
+
+
+def _is_held_against_rest(signal: FeedbackSettings) -> bool:
+    """Whether its decoder was trained on distances from rest, and so is not detrended."""
+    if not isinstance(signal.decoder, Path) or is_weights_image(signal.decoder):
+        return False
+    preparation = read_decoder(signal.decoder).preparation
+    return preparation is not None and preparation.rest_delay_s is not None
 
 
 def _feature(run: RecordedRun, signal: FeedbackSettings) -> str:
