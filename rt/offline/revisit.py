@@ -13,6 +13,7 @@ from rt.core.observation import Observation
 from rt.deliver.record.journal import Journal
 from rt.deliver.record.reader import RecordedRun
 from rt.deliver.record.study import study_of
+from rt.derive.selection import replayed
 
 _NO_VALUES = np.zeros(0, np.float32)
 
@@ -25,7 +26,7 @@ class Review:
         study = study_of(run, run.settings.model_copy(update={"goal": None}))
         self.pipeline = Pipeline(replace(study, fit_from_volume=0))
         self.journal = Journal(self.pipeline, None)
-        self._images = run.images()
+        self._results = replayed(run, self.pipeline)
         self._observations: list[Observation] = []
         self._mapper: Mapper | None = None
         self._n_mapped = 0
@@ -40,12 +41,9 @@ class Review:
         run, pipeline = self._run, self.pipeline
         if (index := pipeline.next_index) >= len(run.volumes):
             return False
-        volume, row = run.volume(index, next(self._images)), run.volumes[index]
-        if pipeline.timing is None:
-            pipeline.begin(volume)
-            if pipeline.anatomy.is_awaited:
-                pipeline.add_anatomy("the run had none")
-        result = pipeline.skip() if row["status"] == "missing" else pipeline.step(volume)
+        if pipeline.layout is None:  # so that even a lost first volume has its row of the design
+            pipeline.begin(run.volume(0, next(run.images())))
+        result, row = next(self._results), run.volumes[index]
         if result.revised:
             self.journal.revise(result.revised, run.volumes[:index])
             self._observations, self._mapper = [], None
