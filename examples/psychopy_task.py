@@ -44,7 +44,7 @@ with Client(*options.addresses) as engine:
         while clock.getTime() < (block + 1) * options.block_s:
             if event.getKeys(["escape"]):
                 core.quit()
-            latest = engine.latest()  # never waits, so no frame is dropped
+            latest = engine.latest()  # only the first call may wait, so no frame is dropped
             if latest and latest.values[options.signal] is not None:
                 level += 0.1 * (latest.values[options.signal] - level)
             disc.radius = 0.02 + 0.3 * level * (condition == "regulate")

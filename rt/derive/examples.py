@@ -55,10 +55,8 @@ class Probe:
     @classmethod
     def of(cls, run: RecordedRun, preparation: Preparation) -> "Probe":
         """On this run's grid."""
-        reference, mask = (
-            read_reference(run.folder),
-            read_image(run.folder / "mask.nii.gz").voxels > 0,
-        )
+        reference = read_reference(run.folder)
+        mask = read_image(run.folder / "mask.nii.gz").voxels > 0
         voxels, fwhm = np.argwhere(mask), run.settings.preprocess.smooth_fwhm
         blank = (np.zeros((2, len(voxels))), np.zeros(2))
         decoder = Decoder(

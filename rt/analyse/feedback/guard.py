@@ -21,8 +21,9 @@ _SDS = {
     "global": 0.5,
     "white": 1.5,
     "csf": 0.3,
+    "breathing_volume": 3.0,
+    "breathing_volume_early": 3.0,
 }
-_SDS |= {"breathing_volume": 3.0, "breathing_volume_early": 3.0}
 _SD_OF_OTHERS, _SD_OF_THE_TASK, _SD_OF_A_MINUTE = 0.3, 0.5, 0.5
 
 

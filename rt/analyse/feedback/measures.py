@@ -42,10 +42,8 @@ class VoxelChanges:
 
     def update(self, sample: Sample) -> Floats:
         """Their (voxel,) changes in this volume."""
-        self._percent, values = (
-            self._percent or _one_percent(sample.values),
-            sample.values[self._at],
-        )
+        self._percent = self._percent or _one_percent(sample.values)
+        values = sample.values[self._at]
         changes = self._detrender.update(sample.time_s, sample.motion, sample.task, values)
         changes = changes / self._percent
         return self._despiker.update(changes) if self._despiker else changes
@@ -78,14 +76,10 @@ class RestChanges:
 
     def update(self, sample: Sample) -> Floats:
         """Their (voxel,) changes in this volume."""
-        values, weight = (
-            self._values.update(sample),
-            1.0 if sample.phase.is_baseline else _TASK_WEIGHT,
-        )
-        fade, self._last_s = (
-            math.exp((self._last_s - sample.time_s) / _REST_MEMORY_S),
-            sample.time_s,
-        )
+        values = self._values.update(sample)
+        weight = 1.0 if sample.phase.is_baseline else _TASK_WEIGHT
+        fade = math.exp((self._last_s - sample.time_s) / _REST_MEMORY_S)
+        self._last_s = sample.time_s
         self._total = fade * self._total + weight * values.astype(np.float64)
         self._weight = fade * self._weight + weight
         return (values - self._total / self._weight) / self._values.percent

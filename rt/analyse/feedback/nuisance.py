@@ -32,16 +32,19 @@ class Nuisance:
 
     def mean_percent(self, name: str) -> float:
         """One of MEANS, as a change since it was first known. A tissue's is 0 without anatomy."""
-        if (frame := self._frame) is None or not (name == "global" or self._anatomy.sound):
+        if (frame := self._frame) is None:
             return 0.0
-        mean = frame.global_signal
-        if name != "global" and (anatomy := self._anatomy.sound):
+        if name == "global":
+            mean = frame.global_signal
+        elif anatomy := self._anatomy.sound:
             if name not in self._voxels:
                 self._voxels[name] = np.flatnonzero(anatomy.pure_tissue(name).ravel(order="F"))
             at = self._voxels[name]
             mean = (
                 float(frame.aligned.ravel(order="F")[at].mean(dtype=np.float64)) if len(at) else 0
             )
+        else:
+            return 0.0
         first = self._firsts.setdefault(name, mean * frame.gain)
         return 100 * (mean * frame.gain / first - 1) if first else 0.0
 

@@ -253,9 +253,10 @@ class FeedbackStage:
     def _check_early(self, plan: Plan, grid: Grid, will_move: bool) -> None:
         """What can be told before the reference volume, which may be some way into the run."""
         for region in plan.regions:
-            if isinstance(region, Standard | Awaited) or will_move or region.reference:
-                pass
-            elif not region.weights_on(grid).any():
+            if (
+                not (isinstance(region, Standard | Awaited) or will_move or region.reference)
+                and not region.weights_on(grid).any()
+            ):
                 self._refuse(plan, OutOfView(f"{region.name} lies outside the field of view"))
             if looks_like_an_atlas(region):
                 message = f"{region.name} holds several whole numbers, which are used as weights."

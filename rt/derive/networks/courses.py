@@ -40,6 +40,7 @@ class Courses:
         """Those samples, as (sample, voxel) of unit length, and their degrees of freedom."""
         times_s = self.times_s[part] - self.times_s[part][0]
         waves = np.arange(1 + int(2 * times_s[-1] / _SLOWEST_S))
+        # The samples are unevenly spaced, since those with movement are left out.
         drift = np.cos(np.pi * np.outer(times_s / times_s[-1], waves))
         nuisance = self.nuisance[part] - self.nuisance[part].mean(axis=0)
         design = np.hstack([drift, nuisance / np.maximum(nuisance.std(axis=0), 1e-12)])
@@ -56,14 +57,10 @@ def read_courses(run: RecordedRun) -> Courses:
     preprocess = run.settings.preprocess.model_copy(update={"smooth_fwhm": _FWHM_MM})
     pipeline = Pipeline(bare_study(run, preprocess=preprocess))
     task = [run.design[name] for name in run.info["task_columns"] if name in run.design]
-    n_averaged, groups = (
-        max(round(_SAMPLE_S / run.tr_s), 1),
-        dict[int, tuple[int, Floats32, Floats]](),
-    )
+    n_averaged, stop = max(round(_SAMPLE_S / run.tr_s), 1), math.ceil(_MOST_S / run.tr_s)
+    groups: dict[int, tuple[int, Floats32, Floats]] = {}  # each sample's count and sums
     order = None
-    for result in settled(
-        pipeline, replayed(run, pipeline, math.ceil(_MOST_S / run.tr_s), has_maps=False)
-    ):
+    for result in settled(pipeline, replayed(run, pipeline, stop, has_maps=False)):
         if result.masked and (result.framewise_displacement or 0) <= _JERK_MM:
             (order, values), index = result.masked, result.index
             row = np.r_[

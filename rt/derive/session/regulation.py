@@ -8,7 +8,7 @@ from scipy import stats
 
 from rt.analyse.feedback.schedule import Schedule
 from rt.core.arrays import Floats
-from rt.core.result import MOTION_COLUMNS
+from rt.core.geometry import MOTION_COLUMNS
 from rt.deliver.display.series import column
 from rt.deliver.record.reader import RecordedRun
 from rt.study.config import FeedbackSettings

@@ -64,23 +64,16 @@ class Request:
     def test(self) -> str:
         if self.is_fixed or (len(self.first) == 1 and not self.second):
             return "fixed effects"
-        return (
-            "paired t test"
-            if self.is_paired
-            else "two-sample t test"
-            if self.second
-            else "one-sample t test"
-        )
+        if self.is_paired:
+            return "paired t test"
+        return "two-sample t test" if self.second else "one-sample t test"
 
 
 def analyse_group(request: Request, out: Path, on_run: Callable[[int], object]) -> dict[str, Any]:
     """Returns what it writes to group.json. `on_run` is told how many runs there are."""
     people = _subjects(request)
     runs = [run for person in people.values() for run in person]
-    contrast, is_fixed = (
-        common_contrast(runs, request.contrast),
-        request.test == "fixed effects",
-    )
+    contrast, is_fixed = common_contrast(runs, request.contrast), request.test == "fixed effects"
     space = _space(request, runs, is_fixed)
     if out.exists() and any(out.iterdir()):
         raise SettingsError(f"{out} is not empty, and nothing is overwritten. Choose another.")
@@ -114,14 +107,8 @@ def analyse_group(request: Request, out: Path, on_run: Callable[[int], object]) 
     }
     if space is None:
         name_peaks(summary["peaks"], request.atlas)
-    _save(
-        out,
-        maps,
-        summary,
-        _region_means(request, effects, scope),
-        None if is_fixed else design,
-        space,
-    )
+    means = _region_means(request, effects, scope)
+    _save(out, maps, summary, means, None if is_fixed else design, space)
     return summary
 
 
@@ -193,15 +180,11 @@ def _save(
     design: pd.DataFrame | None,
     space: Image | None,
 ) -> None:
-    affine, stem = (
-        maps.decision.scope.grid.affine,
-        map_stems([summary["contrast"]])[summary["contrast"]],
-    )
+    affine, is_mni = maps.decision.scope.grid.affine, space is None
+    (stem,) = map_stems([summary["contrast"]]).values()
     for kind in maps:
-        write_image(
-            out / "maps" / f"{stem}_{kind}.nii.gz", maps[kind], affine, is_mni=space is None
-        )
-    write_image(out / "mask.nii.gz", maps.order.mask, affine, is_mni=space is None)
+        write_image(out / "maps" / f"{stem}_{kind}.nii.gz", maps[kind], affine, is_mni=is_mni)
+    write_image(out / "mask.nii.gz", maps.order.mask, affine, is_mni=is_mni)
     peaks = ([peak.get(name) for name in PEAK_COLUMNS] for peak in summary["peaks"])
     replace_file(out / "clusters.tsv", table_lines([PEAK_COLUMNS, *peaks]))
     replace_file(

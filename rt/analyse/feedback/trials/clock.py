@@ -95,13 +95,13 @@ class TrialClock:
         self._is_sent = np.pad(self._is_sent, (0, len(self._groups) - len(self._is_sent)))
 
     def _as_due(self, at: int, index: int, n_until: int) -> Due:
+        """The event `at`, whose wait ends with `n_until` volumes, as it is sent with `index`."""
         (onsets_s, durations_s, known_from), tr_s = self._timing.T, self._schedule.tr_s
-        first, event = self._first_for(onsets_s[at]), self._schedule.events[at]
         # One that is reported late is fitted to the volumes that it would have had in time.
-        first = max(first, min(n_until, index + 1) - math.ceil(_LONGEST_S / tr_s))
-        times_s = (
-            np.arange(first, min(n_until, index + 1 + math.ceil(_LONGEST_S / tr_s))) + 0.5
-        ) * tr_s
+        stop, n_held = min(n_until, index + 1), math.ceil(_LONGEST_S / tr_s)
+        first = max(self._first_for(onsets_s[at]), stop - n_held)
+        # Its energy also counts the volumes of its wait that the run's end cuts off.
+        times_s = (np.arange(first, min(n_until, stop + n_held)) + 0.5) * tr_s
         reaches = onsets_s + durations_s + self._response.length_s >= first * tr_s
         is_near = (
             reaches & (onsets_s < n_until * tr_s) & (known_from <= index) & (self._groups >= 0)
@@ -111,6 +111,7 @@ class TrialClock:
         responses = self._response(times_s[:, None] - onsets_s[near], durations_s[near])[0]
         own, others, groups = responses[:, 0], responses[:, 1:], self._groups[near[1:]]
         rest = [others[:, groups == each].sum(axis=1) for each in np.unique(groups)]
-        design = np.column_stack([own, np.ones(len(own)), *rest])[: max(index + 1 - first, 0)]
+        design = np.column_stack([own, np.ones(len(own)), *rest])[: max(stop - first, 0)]
+        event = self._schedule.events[at]
         trial = Trial(self._numbers[at], event.onset_s, event.condition, index)
         return Due(trial, first, design, float(own @ own))
