@@ -132,10 +132,9 @@ class Phantom:
         """(volume, 6) from the first volume, in the convention of volumes.tsv."""
         walk = self._wander() if self.motion is None else self.motion
         middles_s = (np.arange(len(walk)) + 0.5) * self.tr_s
-        in_task = sum(
-            (middles_s - e.onset_s >= 0) & (middles_s - e.onset_s < _BLOCK_S) for e in self.events
-        )
-        return with_movements(walk, self._faults, np.asarray(in_task))
+        since_s = middles_s[:, None] - [event.onset_s for event in self.events]
+        is_during = (since_s >= 0) & (since_s < [event.duration_s for event in self.events])
+        return with_movements(walk, self._faults, np.asarray(is_during.any(axis=1)))
 
     @cached_property
     def _faults(self) -> list[Fault]:
@@ -165,9 +164,8 @@ class Phantom:
         weights = np.zeros(self.shape, order="F")
         reach = (_RADIUS_MM + _RIM_MM) / self.voxel_mm + 1
         for centre_mm in _CENTRES_MM[condition]:
-            centre = np.linalg.solve(to_head, [*from_template(np.array(centre_mm), self.head), 1])[
-                :3
-            ]
+            in_head_mm = from_template(np.array(centre_mm), self.head)
+            centre = np.linalg.solve(to_head, [*in_head_mm, 1])[:3]
             ends = np.clip([centre - reach, centre + reach + 1], 0, self.shape).astype(int)
             box = tuple(slice(*pair) for pair in ends.T)
             squares = sum((axis - at) ** 2 for axis, at in zip(np.ogrid[box], centre, strict=True))

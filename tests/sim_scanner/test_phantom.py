@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from rt import Event
 from sim_scanner import Scanner
 from tests.support.images import read_stored, save_run, small_phantom, small_volumes
 
@@ -28,6 +29,20 @@ def test_a_positive_translation_moves_the_head_to_the_right_and_front():
         phantom.grid.to_world(np.array(ndimage.center_of_mass(v.voxels))) for v in phantom.volumes()
     )
     assert (after - before)[:2] == pytest.approx([3, 2], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("task", "nodding"),
+    [
+        (None, range(6, 14)),
+        ((Event(4, 6, "a"), Event(8, 4, "b"), Event(20, 2, "a")), [2, 3, 4, 5, 10]),
+        ((), []),
+    ],
+)
+def test_task_motion_lasts_as_long_as_each_block(task, nodding):
+    phantom = small_phantom(16, task=task, artefacts=("task_motion",), **STILL)
+    expected_degrees = 0.7 * np.isin(np.arange(16), nodding)
+    np.testing.assert_allclose(np.degrees(phantom.true_motion[:, 3]), expected_degrees)
 
 
 def test_events_and_truth_are_written_beside_the_scan_and_a_second_run_overwrites_no_image(
