@@ -97,6 +97,8 @@ def _motion_error(
 
     analysed = [i for i, row in enumerate(run.volumes) if row["status"] == "ok"]
     estimated = np.array([[row[name] for name in MOTION_COLUMNS] for row in run.volumes], float)
+    if not analysed or np.isnan(estimated[analysed]).any():
+        return None  # the run did not estimate motion
     points = np.c_[grid.to_world(np.argwhere(brain)), np.ones(brain.sum())].T
     true_points, estimated_points = (
         np.linalg.solve(matrix(each[analysed[0]]), points) for each in (true, estimated)

@@ -79,6 +79,13 @@ def test_the_score_counts_what_a_wrong_truth_makes_wrong(tmp_path):
     assert hand["false_positives"] == np.count_nonzero(run.map("left_hand", "thresholded").dataobj)
 
 
+def test_a_run_that_estimated_no_motion_has_no_motion_error(tmp_path):
+    small_phantom(8).write_truth(truth := tmp_path / "truth")
+    source = save_run(tmp_path / "bold.nii", small_volumes(8))
+    (run,) = rt.replay(source, tmp_path / "out", settings_with(*QUICK, "preprocess.motion=false"))
+    assert score_run(run, truth)["motion_error_mm"] is None
+
+
 def test_a_patch_changes_its_own_voxels_by_its_percent(tmp_path):
     source = save_run(tmp_path / "rest.nii", small_volumes(24))
     plant = Plant(shape="box", centre_mm=(30, -20, 20), size_mm=(24, 36, 12), start_s=0, on_s=60)
