@@ -1,5 +1,6 @@
 """The editor's screen: the file, the list of runs, the pages of settings and the checks."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -160,25 +161,22 @@ class StudyEditor(QWidget):
             button.setEnabled(is_possible)
         self._check()
 
-    def _on_change(self, key: str, before: Any) -> None:
+    def _on_change(self, key: str) -> None:
         if key == "name" and (item := self.runs.currentItem()):
-            name = self._names()[self.runs.currentRow() - 1]
+            names = self._names()
+            name = names[self.runs.currentRow() - 1]
             # The list keeps the last valid name, so that references outlive an empty field.
-            if name and self._names().count(name) == 1:
+            if name and sum(_is_same(each, name) for each in names) == 1:
                 self._follow_name(item.text(), name)
                 item.setText(name)
         self._check()
 
     def _follow_name(self, old: str, new: str) -> None:
-        for number in range(len(self._names())):
-            for at in range(len(self.document.get(("run", number, "feedback")) or ())):
-                for key in ("roi", "minus", "decoder"):
-                    source = self.document.get(
-                        place := ("run", number, "feedback", at, key, "from_run")
-                    )
-                    if source == old or (isinstance(source, list) and old in source):
-                        renamed = new if source == old else [new if n == old else n for n in source]
-                        self.document.set(place, renamed)
+        for place, source in _sources_in(self.document.get(())):
+            if isinstance(source, list):
+                self.document.set(place, [new if _is_same(n, old) else n for n in source])
+            elif _is_same(source, old):
+                self.document.set(place, new)
 
     def _check(self) -> None:
         self.checks.ask(self.document, max(self.runs.currentRow() - 1, 0))
@@ -242,6 +240,24 @@ class StudyEditor(QWidget):
             return False
         self._on_disk, self._unchanged = state_of([path]), self.document.text
         return True
+
+
+def _is_same(typed: object, name: str) -> bool:
+    """Whether it names that run. As in the engine, the letters' case does not matter."""
+    return str(typed).strip().casefold() == name.strip().casefold()
+
+
+def _sources_in(value: Any, place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """The place and the value of every `from_run` in a study's table."""
+    if isinstance(value, list):
+        for number, each in enumerate(value):
+            yield from _sources_in(each, (*place, number))
+    elif isinstance(value, dict):
+        for key, each in value.items():
+            if key.casefold() == "from_run":
+                yield (*place, key), each
+            else:
+                yield from _sources_in(each, (*place, key))
 
 
 def _scrolling(parts: list[QWidget]) -> QScrollArea:

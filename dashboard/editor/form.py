@@ -19,7 +19,7 @@ class Form(QWidget):
     `fields` has each row's widget by its key, and each choice of ways by its label.
     """
 
-    changed = Signal(str, object)  # the key, and its value before
+    changed = Signal(str)  # the key
 
     def __init__(
         self,
@@ -73,13 +73,12 @@ class Form(QWidget):
         )
 
     def _set(self, key: str, value: Any) -> None:
-        before = self._own(key)
         if key.startswith("roi.") and isinstance(
             path := self._document.get(self._place("roi")), str
         ):
             self._document.set(self._place("roi"), {"file": path})
         self._document.set(self._place(key), value)
-        self.changed.emit(key, before)
+        self.changed.emit(key)
 
     def _add(self, row: Row) -> None:
         if not self._applies(row.key):
@@ -137,7 +136,7 @@ class Form(QWidget):
             self._ways[either.label] = new
             self.fill()
             self.fields[either.label].setFocus()
-            self.changed.emit(whole, None)
+            self.changed.emit(whole)
 
     def _browse(self, row: Row, line: QLineEdit) -> None:
         start = str(self._document.path.parent)

@@ -121,7 +121,7 @@ class ListPage(QWidget):
             self.form = Form(
                 self._document, shown, base, applies=lambda key: self._applies(base, key)
             )
-            self.form.changed.connect(lambda key, _: self._on_change(base, key))
+            self.form.changed.connect(lambda key: self._on_change(base, key))
             self._layout.insertWidget(1, self.form)
 
     def _applies(self, base: Place, key: str) -> bool:

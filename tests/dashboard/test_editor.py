@@ -105,6 +105,37 @@ def test_runs_signals_and_outlets_are_added_and_change_their_kind(qtbot, tmp_pat
 
 
 @pytest.mark.slow
+def test_every_reference_to_a_run_follows_its_new_name(qtbot, tmp_path):
+    study = """
+[[run]]
+name = "{0}"
+
+[[run]]
+name = "Rest"
+
+[[run]]
+name = "training"
+inference.region = {{ from_run = "{0}" }}
+connectivity.regions.own = {{ from_run = "{1}" }}
+
+[[run.feedback]]
+name = "pair"
+kind = "connectivity"
+rois = [{{ from_run = "{0}" }}, {{ from_run = "rest" }}]
+
+[[run.feedback]]
+name = "state"
+kind = "decoder"
+decoder = {{ from_run = ["{0}", "Rest"] }}
+"""
+    with editing(qtbot, tmp_path / "s.toml", study.format("loc", "LOC")) as editor:
+        click_row(qtbot, editor.runs, 1)
+        # On the way it has the second run's name, and must not take that one's references.
+        type_into(qtbot, editor.pages["Scan"][0].fields["name"], "restless")
+        assert editor.document.text == study.format("restless", "restless")
+
+
+@pytest.mark.slow
 def test_looking_at_a_study_runs_none_of_its_code(qtbot, tmp_path):
     (tmp_path / "p.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
     text = '[[feedback]]\nname = "s"\nkind = "plugin"\nplugin = "p.py:P"'
