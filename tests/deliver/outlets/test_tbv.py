@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from rt.deliver.outlets import tenure
+from rt.deliver.record.history import VoxelHistory
 from rt.study.sources import files_of
 from tests.support.feedback import OCCIPUT, course, signal
 from tests.support.images import settings_with, small_phantom
@@ -131,6 +132,16 @@ def test_voxels_are_sent_with_x_fastest(scan):
     assert scan.run.regions["left"][tuple(places.T)].min() >= 0.5
     assert ask("tGetCoordsOfVoxelOfROI", 1, 2, kind=">i4").tolist() == places[2].tolist()
     assert ask("tGetValueOfVoxelAtTime", *places[2], 9) == scan.voxels[9][tuple(places[2])]
+
+
+def test_a_volume_is_read_once_for_voxels_that_are_asked_for_one_by_one(scan, monkeypatch):
+    reads, read = [], VoxelHistory.volume
+    monkeypatch.setattr(VoxelHistory, "volume", lambda own, at: reads.append(at) or read(own, at))
+    places = scan.ask("tGetAllCoordsOfVoxelsOfROI", 1, kind=">i4").reshape(-1, 3)[:5]
+    for time in (12, 13, 12):
+        values = [scan.ask("tGetValueOfVoxelAtTime", *at, time).item() for at in places]
+        assert values == scan.voxels[time][tuple(places.T)].tolist()
+    assert reads == [12, 13, 12]
 
 
 def test_design_betas_and_maps(scan):

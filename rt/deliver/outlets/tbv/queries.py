@@ -118,9 +118,7 @@ class Queries:
         run = self.real()
         index = run.first_index + _item(range(self.n_points), time, "time point")
         try:
-            return (
-                run.received[index] if is_raw else self.order().scatter(run.processed.volume(index))
-            )
+            return run.received[index] if is_raw else run.volume(time, self.order())
         except KeyError:
             if index < min(run.received, default=0) if is_raw else run.points[time].is_modelled:
                 raise Refused("That volume is no longer kept.") from None

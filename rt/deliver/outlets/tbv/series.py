@@ -61,6 +61,7 @@ class Series:
         self.received: dict[int, Floats32] = {}  # the latest volumes, by index
         self._standing = np.full(len(self.rois), np.nan)
         self._sparse: dict[int, tuple[Floats, Array]] = {}  # by ROI: its weights, and where
+        self._last_read: tuple[TimePoint, Array] | None = None
 
     def close(self) -> None:
         """Remove the scratch file."""
@@ -88,6 +89,14 @@ class Series:
         signal, k = self.rois[roi]
         placed = self.run.layout.feedback.region_weights.get(signal.name)
         return placed[k] if placed else None
+
+    def volume(self, time: int, order: VoxelOrder) -> Array:
+        """A time point's preprocessed (x, y, slice) volume. Raises KeyError if it was not kept."""
+        # A script may ask for its voxels one by one. A revision makes new time points.
+        point, read = self.points[time], self._last_read
+        if read is None or read[0] is not point:
+            read = self._last_read = point, order.scatter(self.processed.volume(point.index))
+        return read[1]
 
     def means(self, roi: int, n_points: int) -> Floats:
         """The (time point,) means. Those before the first that was measured take its value."""
