@@ -101,8 +101,8 @@ class StartScreen(QWidget):
 
     def _on_start(self) -> None:
         paths = {name: typed_path(field.text()) for name, field in self.fields.items()}
-        for name, path in paths.items() if self._memory else ():
-            assert self._memory
-            self._memory.setValue(name, str(path or ""))
+        if self._memory:
+            for name, path in paths.items():
+                self._memory.setValue(name, str(path or ""))
         given = {name: path for name, path in paths.items() if path}
         self.started.emit(given, self.participant.text().strip())

@@ -1,10 +1,11 @@
 """The pulse and the breath of the person in the scanner, as sensors and the brain show them."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import signal
+from scipy import signal, stats
 
 from rt.core.arrays import Floats
 from rt.core.errors import SettingsError
@@ -37,10 +38,8 @@ class Body:
 
     def percent(self, at_s: Floats) -> Floats:
         """The change of signal as (time, tissue)."""
-        from scipy.stats import gamma
-
         physics, (pulse, breath) = self._physics, self._waves(at_s)
-        rise = gamma(_HOLD_SHAPE, scale=_HOLD_SCALE_S).cdf if self._holds else np.zeros_like
+        rise = partial(stats.gamma.cdf, a=_HOLD_SHAPE, scale=_HOLD_SCALE_S)
         held = sum(
             (rise(at_s - e.onset_s) - rise(at_s - e.onset_s - e.duration_s) for e in self._holds),
             0 * at_s,

@@ -51,7 +51,7 @@ class Delivery:
 
 def parse_fault(text: str, n_volumes: int, known: Collection[str] = FAULTS) -> Fault:
     """`loss`, which happens halfway, or `loss@12`."""
-    match = re.fullmatch(r"([a-z_-]+)(?:[@:=](\d{1,6}))?", text.strip().lower().replace("-", "_"))
+    match = re.fullmatch(r"([a-z_]+)(?:[@:=](\d{1,6}))?", text.strip().lower().replace("-", "_"))
     if not match or match[1] not in known:
         raise SettingsError(f'Unknown fault "{text}". {suggestion(text, known)}')
     index = int(match[2]) if match[2] else (n_volumes - 1) // 2 * (match[1] != "task_motion")

@@ -84,14 +84,10 @@ class LiveFeed(Feed):
         self._session_at_s, known = time.perf_counter(), self.session
         try:
             facts = self._ask("session")
-            if known and facts == known.facts and self.data.state != "disconnected":
-                return
-            if (
-                known
-                and facts["revision"] == known.facts["revision"]
-                and self.data.state != "disconnected"
-            ):
-                self.session = replace(known, facts=facts)
+            is_same_engine = self.data.state != "disconnected"  # another counts revisions anew
+            if known and is_same_engine and facts["revision"] == known.facts["revision"]:
+                if facts != known.facts:
+                    self.session = replace(known, facts=facts)
                 return
             facts = self._ask("session", drawn=True)
         except EngineError:  # a replay, or an engine of an earlier release
@@ -114,7 +110,7 @@ class LiveFeed(Feed):
             self._fetched.clear()
             self.data = RunData(state, status["run"] or "")
         elif status.get("n_revised") != before.get("n_revised"):
-            self.data = replace(self.data, history=RunData().history, view=None)
+            self.data = replace(self.data, history=History(), view=None)
         if (state, status["advice"]) != (self.data.state, self.data.advice):
             self.data = replace(self.data, state=state, advice=status["advice"])
         self._update("alarms", (status["n_alarms"], state), lambda: self._alarms(status))
@@ -129,11 +125,8 @@ class LiveFeed(Feed):
                 ),
                 self._description,
             )
-            self.data = (
-                replace(self.data, name=status["run"])
-                if self.data.name != status["run"]
-                else self.data
-            )
+            if self.data.name != status["run"]:
+                self.data = replace(self.data, name=status["run"])
             self._update("regions", status["revision"], self._regions)
             self._update("patterns", status["revision"], lambda: self._arrays("patterns"))
             for name in ("mask", "reference"):

@@ -188,9 +188,7 @@ class Header(QWidget):
         outlook = (
             f"{wording.clock(60 * needed)} more for {target}" if needed else f"target {target}"
         )
-        self.usable.set(
-            wording.clock(60 * row["usable_minutes"]), outlook + " reached" * (needed == 0)
-        )
+        self.usable.set(wording.clock(own_s), outlook + " reached" * (needed == 0))
 
 
 def _state(data: RunData) -> str:

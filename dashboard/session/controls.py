@@ -232,9 +232,8 @@ def _next_up(facts: dict[str, Any]) -> tuple[str, str]:
     words = next_in_words(facts)
     text = f"{words}." if coming["is_finished"] else f"Next: {words}."
     if problems:
-        return f"{text}  {problems[0]['message']}", theme.BAD if problems[0][
-            "level"
-        ] == "error" else theme.CAUTION
+        colour = theme.BAD if problems[0]["level"] == "error" else theme.CAUTION
+        return f"{text}  {problems[0]['message']}", colour
     if not coming["is_ready"]:
         return f"{text}  Being prepared…", theme.CALM
     regions = (

@@ -14,9 +14,8 @@ from rt.core.volume import Volume
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LARGEST_STORED = 32_767
-OPENING = (
-    "opening"  # names the messages that a stream begins with. Only the first volume's are sent
-)
+# This names the messages that a stream begins with. Only the first volume's are sent.
+OPENING = "opening"
 
 
 class File(NamedTuple):

@@ -119,12 +119,13 @@ class WaitingRoom:
             return False
         if self._people.is_unexpected(found.origin.person):
             return False
-        if last and last.order and part.series.has_identity and part.series.number is not None:
+        if last is None:
+            return True
+        if not part.series.has_identity:
+            return found.origin.written_s >= last.last_written_s - last.stall_s
+        if last.order and part.series.number is not None:
             return (part.started, part.series.number) >= last.order
-        is_timed = last is not None and not part.series.has_identity
-        return not (
-            last and is_timed and found.origin.written_s < last.last_written_s - last.stall_s
-        )
+        return True
 
     def _seat(self, track: Track) -> None:
         if track not in self.waiting:

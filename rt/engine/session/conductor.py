@@ -58,12 +58,12 @@ class Conductor(Sink):
         self.revision = 0
         self.clerk = Clerk(self._note)
         self.last_run: Run | None = None
+        self.outlook: Outlook | None = None  # on the next run, once that is worked out
         self._wake = wake
         self._maker = Maker()
         self._executor = ThreadPoolExecutor(2, "outlook")
         self._news: queue.SimpleQueue[Alarm | None] = queue.SimpleQueue()
         self._coming: tuple[Order, Future[Outlook]] | None = None
-        self._outlook: Outlook | None = None
         self._said: set[Alarm] = set()
         self._looked_at: object = None
         self._fit: SharedFit | None = None
@@ -79,11 +79,6 @@ class Conductor(Sink):
         return self.keeper.edition.settings.run
 
     @property
-    def outlook(self) -> Outlook | None:
-        """That on the next run; None while it is being worked out."""
-        return self._outlook
-
-    @property
     def next_name(self) -> str:
         """The entry that a series would get which has no telling description."""
         entries = self.entries
@@ -92,7 +87,7 @@ class Conductor(Sink):
     @property
     def coming_study(self) -> Study:
         """The next run's, with whatever of the participant's own is ready."""
-        return self._outlook.personal.study if self._outlook else self._study(self.next_name)
+        return self.outlook.personal.study if self.outlook else self._study(self.next_name)
 
     @property
     def folders(self) -> dict[str, Path]:
@@ -132,12 +127,12 @@ class Conductor(Sink):
         pick = visit.pick(self.entries, seen)
         order = self._order(pick.entry, visit)
         if (
-            self._outlook
+            self.outlook
             and self._coming
             and self._coming[0] == order
-            and not self._outlook.personal.alarms
+            and not self.outlook.personal.alarms
         ):
-            personal = self._outlook.personal
+            personal = self.outlook.personal
         else:
             personal = personalised(order, self._maker, on_wait)
         alarms += [*filter(None, [pick.alarm]), *personal.alarms]
@@ -212,7 +207,7 @@ class Conductor(Sink):
                 self.roll.save()
         if taken:
             taken.is_running = True
-        self._coming = self._outlook = None
+        self._coming = self.outlook = None
         self.revision += 1
 
     run_resumed = run_started
@@ -288,10 +283,10 @@ class Conductor(Sink):
         order = self._order(self.next_name, visit)
         if self._coming is None or self._coming[0] != order:
             self._coming = order, self._executor.submit(outlook_on, order, self._maker)
-            self._outlook = None
+            self.outlook = None
             self._coming[1].add_done_callback(lambda _: self._note(None))
             self._make_early(visit)
-        if self._outlook is None and (job := self._coming[1]).done():
+        if self.outlook is None and (job := self._coming[1]).done():
             if error := job.exception():
                 news = [
                     Alarm(
@@ -299,8 +294,8 @@ class Conductor(Sink):
                     )
                 ]
             else:
-                self._outlook = job.result()
-                news = self._outlook.news
+                self.outlook = job.result()
+                news = self.outlook.news
             yield from (alarm for alarm in news if alarm not in self._said)
             self._said = set(news)
 
