@@ -1,7 +1,8 @@
 """Saves the volumes that a scanner's streamer puts into the FieldTrip buffer.
 
-A sample is a volume, and a new header begins a new series. The geometry is in a chunk that holds a
-NIfTI-1 header. Another may hold Siemens' protocol, which names the patient, and is not kept.
+A sample is a volume, and a new header or a flush of the data begins a new series. The geometry is
+in a chunk that holds a NIfTI-1 header. Another may hold Siemens' protocol, which names the patient,
+and is not kept.
 """
 
 import math
@@ -48,6 +49,10 @@ class Saver:
         }
         self._geometry = geometry.binaryblock
         return replace(header, chunks={NIFTI_CHUNK: self._geometry})
+
+    def begin_again(self) -> None:
+        """Begin another series of the same protocol."""
+        self._facts["uid"] = uuid.uuid4().hex
 
     def keep(self, number: int, sample: bytes) -> None:
         """Put a volume on disk."""

@@ -74,10 +74,13 @@ class Event:
 
 
 class Keeper(Protocol):
-    """Takes what a client puts, before the client is answered. Either method may raise Refused."""
+    """Takes what a client puts, before the client is answered. Each method may raise Refused."""
 
     def begin(self, header: Header) -> Header:
         """Returns the header as other clients may see it."""
+
+    def begin_again(self) -> None:
+        """The samples count from 0 again, under the same header."""
 
     def keep(self, number: int, sample: bytes) -> None: ...
 
@@ -186,7 +189,8 @@ class Buffer:
         elif (header := self._header) is None:
             raise Refused("came before any header. Start the sender again" * (command == _PUT_DATA))
         elif command == _FLUSH_DATA:
-            self.begin(keeper.begin(header))
+            keeper.begin_again()
+            self.begin(header)
         else:
             n_channels, n_samples, kind, size = struct.unpack_from(order + "4I", body)
             if (n_channels, kind) != (header.n_channels, header.kind):

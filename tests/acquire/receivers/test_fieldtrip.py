@@ -6,6 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from rt.acquire.formats.detect import read_parts
+from rt.study.config import InputSettings
 from sim_scanner import Scanner
 from tests.support.images import small_phantom, small_volumes
 from tests.support.live import LiveEngine
@@ -85,6 +87,19 @@ def test_each_header_begins_a_run_and_multiband_slice_times_are_not_believed(tmp
             b"".join(streamed(small_volumes(), "<", protocol.replace(b"= 2", b"= 11"))),
         )
         assert live.finished_run(2).info["slice_times"] is None
+
+
+def test_a_flush_of_the_data_begins_another_series_of_the_same_protocol(tmp_path):
+    header, sample = streamed(small_volumes()[:1])
+    with LiveEngine(None, tmp_path, LISTEN) as live:
+        push(address_of(live, "fieldtrip"), header + sample + fieldtrip_message(0x0302) + sample)
+        first, second = (
+            next(read_parts(path, InputSettings())) for path in (tmp_path / "incoming").iterdir()
+        )
+    assert first.series.uid != second.series.uid
+    for part in (first, second):
+        assert (part.series.description, part.series.expected_volumes) == ("bold", 3)
+        assert (part.number, part.tr_s) == (0, 1.5)
 
 
 def test_samples_with_no_usable_header_fail_and_say_why(tmp_path):
