@@ -98,11 +98,14 @@ def _training_problems(
         yield f'A decoder from "{name}" needs the same preprocess.smooth_fwhm here as there.'
     if recipe.trials and source.settings.trials.span_s != study.settings.trials.span_s:
         yield f'A decoder from "{name}" needs the same trials.wait_s and baseline_s here as there.'
-    known = {each.casefold() for each in conditions} | REST_NAMES
+    # The time between events is a class of volumes, but it is no trial.
+    known = {each.casefold() for each in conditions} | (set() if recipe.trials else REST_NAMES)
     members = [member for each in recipe.classes.values() for member in each]
     for member in members if conditions and len(recipe.from_run) == 1 else ():
         if member.casefold() not in known:
             yield f'"{member}" is no condition of "{name}". {suggestion(member, conditions)}'
+    if len(recipe.classes) == 1:
+        yield f'A decoder from "{name}" needs two or more classes.'
     for signal in study.settings.feedback:
         if (
             signal.decoder is recipe

@@ -99,6 +99,9 @@ def test_sham_and_outlets_pass_over_runs_without_feedback(tmp_path):
         ('[[run]]\nname = "a"\nrepeat = 3', 'Did you mean "repeats"'),
         ('[[run]]\nname = "a"\n[[run]]\nname = "A"', "Two runs have this name"),
         ('[[run]]\nname = "../a"', "must be 1 to 48 letters"),
+        ('[[run]]\nname = "a"\n[[Run]]\nname = "b"', '"run" is given twice'),
+        ("[trials]\nwait_s = 4\n[Trials]\nbaseline_s = 9", '"trials" is given twice'),
+        ('[model]\nmethod = "ttest"\nhrf = "spm"\nHRF = "fir"', 'model: "hrf" is given twice'),
         ("[[run]]\nrepeats = 2", "name is missing"),
         ('[[run]]\nname = "a"\nstream.publish = "127.0.0.1:9"', "opened once"),
         ('sham.blind = true\n[[run]]\nname = "a"', "needs a \\[\\[feedback"),
@@ -114,6 +117,12 @@ def test_sham_and_outlets_pass_over_runs_without_feedback(tmp_path):
             TWO + 'kind = "decoder"\ndecoder = {from_run = "loc", classes = ["a", "c"]}',
             '"c" is no cond',
         ),
+        (
+            TWO + 'kind = "decoder"\ndelivery = "trial"\n'
+            'decoder = {from_run = "loc", classes = ["a", "rest"]}',
+            '"rest" is no condition of "loc"',
+        ),
+        (TWO + 'kind = "decoder"\ndecoder = {from_run = "loc", classes = "a"}', "two or more"),
         (
             TWO + 'kind = "decoder"\ndecoder = {from_run = "loc", voxls = 2}',
             's.decoder.voxls". Did you',
@@ -145,6 +154,7 @@ def test_a_mistake_in_any_run_is_named_before_the_first_scan(tmp_path, text, mes
         "<b>",
         "con",
         "NUL.txt",
+        "aux .1",
         "run-01",
         "Incoming",
         "session.html",

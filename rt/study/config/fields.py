@@ -28,18 +28,26 @@ class Section(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        folded: dict[str, Any] = {}
-        for key, value in given.items():
-            name = str(key).casefold()
-            if name not in cls.model_fields:
-                raise UnknownKeyError(str(key), suggestion(name, cls.model_fields))
-            if name in folded:
-                raise ValueError(f'"{name}" is given twice')
+        for key in map(str, given):
+            if key.casefold() not in cls.model_fields:
+                raise UnknownKeyError(key, suggestion(key, cls.model_fields))
+        table = folded(given)
+        for name, value in table.items():
             kind = cls.model_fields[name].annotation
             if isinstance(value, bool) and not _admits(kind, bool):
                 raise ValueError(f"{name} cannot be true or false")
-            folded[name] = _spelled_as(value, _choices(kind))
-        return folded
+            table[name] = _spelled_as(value, _choices(kind))
+        return table
+
+
+def folded(given: dict[Any, Any]) -> dict[str, Any]:
+    """The table with its keys in lower case. Raises ValueError if that would lose one."""
+    table: dict[str, Any] = {}
+    for key, value in given.items():
+        if (name := str(key).casefold()) in table:
+            raise ValueError(f'"{name}" is given twice')
+        table[name] = value
+    return table
 
 
 class UnknownKeyError(ValueError):

@@ -5,16 +5,13 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from rt.core.files import unreserved
 from rt.core.limits import MAX_CODE_CHARACTERS, MAX_SIGNALS
 from rt.study.config.fields import Name, OneOrMore, Section
 from rt.study.config.regions import RegionSettings, Roi
 
-# Windows' devices, and what the engine itself puts in an output folder.
-_TAKEN = re.compile(
-    r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|run-\d+|incoming|made|combined"
-    r"|session\.(html|json)|engine\.log",
-    re.IGNORECASE,
-)
+# What the engine itself puts in an output folder.
+_TAKEN = re.compile(r"(?i)run-\d+|incoming|made|combined|session\.(html|json)|engine\.log")
 
 
 def check_code(text: str) -> str:
@@ -25,7 +22,7 @@ def check_code(text: str) -> str:
             f"{code[:50]!r} must be 1 to {MAX_CODE_CHARACTERS} letters, digits, spaces or . _ + -, "
             "and begin with a letter or a digit"
         )
-    if _TAKEN.fullmatch(code):
+    if _TAKEN.fullmatch(code) or unreserved(code) != code:
         raise ValueError(f'"{code}" cannot be used as the name of a folder. Choose another')
     return code
 

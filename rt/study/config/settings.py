@@ -17,9 +17,10 @@ from rt.study.config.feedback import (
     TrainingSettings,
     TrialSettings,
 )
-from rt.study.config.fields import File, Name, OneOrMore, Section
+from rt.study.config.fields import File, Name, OneOrMore, Section, folded
 from rt.study.config.images import InputSettings, PreprocessSettings
 from rt.study.config.judging import GoalSettings, InferenceSettings, QualitySettings
+from rt.study.config.merging import same_key
 from rt.study.config.model import ModelSettings
 from rt.study.config.network import Address, is_loopback
 from rt.study.config.regions import ConnectivitySettings, RegionSettings
@@ -139,11 +140,13 @@ class Settings(Section):
     def _defaults_of_the_method(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        sections = {str(name).casefold(): section for name, section in given.items()}
-        method = str(_explicit(sections.get("model")).get("method")).strip().casefold()
+        sections = folded(given)
+        model = _explicit(sections.get("model"))
+        method = str(model.get(same_key(model, "method"))).strip().casefold()
         for name, defaults in METHOD_DEFAULTS.get(method, {}).items():
             if isinstance(sections.get(name, {}), dict | Section):
-                sections[name] = defaults | _explicit(sections.get(name))
+                own = _explicit(sections.get(name))
+                sections[name] = {same_key(own, k): v for k, v in defaults.items()} | own
         return sections
 
     @model_validator(mode="after")
@@ -211,4 +214,4 @@ class Settings(Section):
 def _explicit(section: Any) -> dict[str, Any]:
     if isinstance(section, Section):
         return section.model_dump(exclude_unset=True)
-    return {str(k).casefold(): v for k, v in section.items()} if isinstance(section, dict) else {}
+    return {str(k): v for k, v in section.items()} if isinstance(section, dict) else {}
