@@ -211,7 +211,9 @@ def _cause(effects: list[str], matrix: Floats, direction: Floats, sizes: Floats)
 
 
 def _without_baseline(study: Study, tr_s: float, indices: range) -> Iterator[Alarm]:
-    signals = [each for each in study.settings.feedback if each.kind == "percent_change"]
+    # A trial's response is fitted, and is not held against a baseline block.
+    by_volume = (each for each in study.settings.feedback if each.delivery != "trial")
+    signals = [each for each in by_volume if each.kind == "percent_change"]
     schedule = Schedule(study.events if signals else (), tr_s, study.settings.model.rest)
     for signal in signals:
         n_baseline, is_served = 0, None

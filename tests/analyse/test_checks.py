@@ -101,6 +101,7 @@ def test_a_fault_in_the_design_is_named(events, rows, overrides, code, level, wo
         ((None, "a", None, "b"), signal(roi=OCCIPUT)),
         (("a", None), signal(roi=OCCIPUT)),
         (("a", "b"), ["contrasts.d=b - a", *signal(roi=OCCIPUT, baseline="a")]),
+        (("a", "b"), ["contrasts.d=b - a", *signal(roi=OCCIPUT, delivery="trial")]),
         ((None, "a"), ["model.hrf=fir"]),
         ((None, "a"), ["model.method=cca"]),
     ],
