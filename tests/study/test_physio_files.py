@@ -117,6 +117,22 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
 
 
 @pytest.mark.parametrize(
+    ("header", "step"),
+    [
+        ("Time (ms),pulse", 60),
+        ("Time (min),pulse", 0.001),
+        ("time [µs],pulse", 60_000),
+        ("time,pulse\nms,mV", 60),
+    ],
+)
+def test_times_are_in_the_unit_that_the_table_states(tmp_path, header, step):
+    rows = "".join(f"\n{k * step:g},{k % 3}" for k in range(10))
+    (tmp_path / "a.csv").write_text(header + rows, "utf-8")
+    times_s = traces_of(tmp_path / "a.csv", start_s=0)["cardiac"].times_s
+    np.testing.assert_allclose(times_s, 0.06 * np.arange(10))
+
+
+@pytest.mark.parametrize(
     ("content", "cause"),
     [
         ("", "holds no samples"),

@@ -13,9 +13,10 @@ from rt.study.config import PhysioSettings
 from rt.study.physio.recording import Clock, channels_among
 from rt.study.userfiles.headings import split_unit
 from rt.study.userfiles.sidecars import number_in
-from rt.study.userfiles.tables import table_in
+from rt.study.userfiles.tables import Table, table_in
 
 _LINES_TRIED = 60
+_SECONDS: dict[str | None, float] = {"minutes": 60.0, "ms": 1e-3, "\u03bcs": 1e-6}
 _SKIPPED = re.compile(r"(?m)^[\s,;|]*(#.*)?$\n?")
 
 
@@ -89,17 +90,19 @@ def columns_of(name: str, text: str, sidecar: dict[str, Any], settings: PhysioSe
         raise SettingsError(f'No column of {name} is named like "cardiac" or "respiratory".')
     rate_hz = settings.rate_hz or number_in(sidecar, "SamplingFrequency")
     start_s = number_in(sidecar, "StartTime") if settings.start_s is None else settings.start_s
-    times = [
-        (at, split_unit(label)[1])
-        for at, label in enumerate(labels)
-        if re.match("(?i)time|sec", label)
-    ]
-    time_column = (
-        (times[0][0], 1e-3 if times[0][1] == "ms" else 1.0) if times and not rate_hz else None
-    )
+    time_column = None if rate_hz else _time_column(table, labels)
     if time_column and start_s is not None:
         start_s -= (table.number(table.rows[0], time_column[0]) or 0) * time_column[1]
     if not (time_column or (rate_hz and 5 <= rate_hz <= 20_000)):
         raise SettingsError(f"{name} has no usable sampling rate or times. Set physio.rate_hz.")
     facts = (channels, time_column, rate_hz or 1.0, start_s)
     return Columns(name, table.rows[0].line - 1, table.separator, width, *facts)
+
+
+def _time_column(table: Table, labels: list[str]) -> tuple[int, float] | None:
+    """The first column that is labelled as a time, and its unit in seconds."""
+    for at, label in enumerate(labels):
+        if re.match("(?i)time|sec", label):
+            unit = split_unit(label)[1] or (table.unit_of(at) if table.columns else None)
+            return at, _SECONDS.get(unit, 1.0)
+    return None

@@ -148,7 +148,7 @@ def _with_header(name: str, lines: list[str], required: Required) -> Table | Non
     header, separator = min(found, key=lambda each: (-each[0].line, _SEPARATORS.index(each[1])))
     rows, units = _split(lines[header.line :], separator, header.line), _NO_UNITS
     if rows and (_holds_units(rows[0]) or not "".join(rows[0].cells).strip("-: ")):
-        units = [unit_in(cell) for cell in rows.pop(0).cells] + [None] * len(header.cells)
+        units = _units_in(rows.pop(0), header)
     width = len(_trimmed(header.cells))
     if (
         len(rows) > 1
@@ -170,6 +170,10 @@ def _holds_units(row: Row) -> bool:
     return any(map(unit_in, row.cells)) and not any(re.search(r"\d", cell) for cell in row.cells)
 
 
+def _units_in(row: Row, header: Row) -> list[str | None]:
+    return [unit_in(cell) for cell in row.cells] + [None] * len(header.cells)
+
+
 def _of_numbers(name: str, lines: list[str]) -> Table:
     """The last line of text before the numbers names the columns, if it has a name for each."""
     body = [line.strip() for line in lines if re.match(r"""[\s"']*[-+\u2212.]?\d""", line)]
@@ -183,9 +187,9 @@ def _of_numbers(name: str, lines: list[str]) -> Table:
     first = next((i for i, row in enumerate(rows) if _is_numeric(row)), None)
     if first is None:
         return Table(name, [], [], separator)
-    above = rows[first - 1] if first else None
+    above, units = rows[first - 1] if first else None, _NO_UNITS
     if above and first > 1 and _holds_units(above):
-        above = rows[first - 2]
+        above, units = rows[first - 2], _units_in(above, rows[first - 2])
     width = len(_trimmed(rows[first].cells))
     if above and len(_trimmed(above.cells)) >= width:
         for cell in _trimmed(above.cells):
@@ -195,7 +199,8 @@ def _of_numbers(name: str, lines: list[str]) -> Table:
                     f'{name}, line {above.line}: "{cell[:40]}" is no column name, yet the line is '
                     "not all numbers. Correct it, or start it with #."
                 )
-        return _rectangular(Table(name, _trimmed(above.cells), rows[first:], separator), above)
+        table = Table(name, _trimmed(above.cells), rows[first:], separator, units)
+        return _rectangular(table, above)
     return _rectangular(Table(name, [], rows[first:], separator), rows[first])
 
 

@@ -66,6 +66,7 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(
         "onset_ms,duration_ms,trial_type\n12028,15500,visage é\n40000,0,house\n",
         "onset,duration,trial_type\nms,s,\n12028,15.5,visage é\n40000,0,house\n",
         "onset,duration,trial_type\n12028,15500,visage é\n40000,0,house\n",
+        "onset_ms,offset_ms,trial_type\n12028,27528,visage é\n40000,40000,house\n",
         "onset,offset,trial_type\n12.028,27.528,visage é\n40,40,house\n",
     ],
 )
@@ -77,6 +78,7 @@ def test_headings_and_extras_as_labs_have_them(content):
     ("content", "message"),
     [
         (CLEAN.replace("40", "1:30"), 'line 3: onset "1:30" is not a number of seconds. Write 90.'),
+        ("onset_s,offset_ms\n12,15000\n", "give onsets and offsets in the same unit"),
         (CLEAN.replace("15.5", "-2"), "line 2: duration -2 is not 0 or more seconds"),
         (CLEAN.replace("15.5", "n/a"), "line 2: duration is missing. Write 0"),
         (CLEAN.replace("40", "inf"), 'onset "inf" is not a number'),

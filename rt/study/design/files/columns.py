@@ -126,10 +126,13 @@ def _duration_reader(
     )
     named = reading.offset or reading.duration
     column = _column(table, (named,) if named else _ENDS if is_end else _DURATIONS)
-    if (unit := _unit(table, column, ReadingSettings())) and not is_end:
-        if (unit == "volumes") != (_unit(table, onset, reading) == "volumes"):
-            raise SettingsError(f"{table.name}: give onsets and durations in the same unit.")
-        factor = 1e-3 if unit == "ms" else 1.0
+    if unit := _unit(table, column, ReadingSettings()):
+        own_factor = 1e-3 if unit == "ms" else 1.0
+        is_mixed = (unit == "volumes") != (_unit(table, onset, reading) == "volumes")
+        if is_mixed or (is_end and own_factor != factor):
+            others = "offsets" if is_end else "durations"
+            raise SettingsError(f"{table.name}: give onsets and {others} in the same unit.")
+        factor = own_factor
     if is_end:
         return lambda row: round((_time(table, row, column) - _time(table, row, onset)) * factor, 9)
     return lambda row: scaled(_time(table, row, column), factor)
