@@ -63,6 +63,12 @@ def test_a_voi_in_mni_space(tmp_path):
         region_of(tmp_path / "a.voi")
 
 
+def test_a_voi_file_that_stops_at_a_name_is_refused(tmp_path):
+    (tmp_path / "a.voi").write_text(VOI + "NameOfVOI:")
+    with pytest.raises(SettingsError, match=r"3 \(\)\. Choose with labels"):
+        region_of(tmp_path / "a.voi")
+
+
 def test_a_voi_in_brainvoyagers_own_space_is_refused_by_name(real):
     with pytest.raises(SettingsError, match="is in BV space"):
         region_of(real("designs") / "sub-test03.voi")

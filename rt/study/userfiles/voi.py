@@ -32,9 +32,8 @@ def read_voi(path: Path, labels: tuple[int, ...]) -> Image:
             "transformations. Save the VOI in MNI space, or as NIfTI."
         )
     if (len(entries) > 1 and not labels) or not all(1 <= label <= len(entries) for label in labels):
-        names = [
-            f"{k} ({each.splitlines()[0].strip()[:40]})" for k, each in enumerate(entries[:20], 1)
-        ]
+        titles = (entry.partition("\n")[0].strip()[:40] for entry in entries[:20])
+        names = [f"{k} ({title})" for k, title in enumerate(titles, 1)]
         raise SettingsError(f"{path.name} holds the VOIs {', '.join(names)}. Choose with labels.")
     points_mm = np.vstack([_points_mm(path.name, entries[label - 1]) for label in labels or (1,)])
     corner_mm = points_mm.min(axis=0) - 4  # room to interpolate in
