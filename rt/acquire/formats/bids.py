@@ -6,6 +6,7 @@ from pathlib import Path
 from rt.core.errors import SettingsError
 
 DESCRIPTION_FILE = "dataset_description.json"
+_BOLD_ENDINGS = ("_bold.nii", "_bold.nii.gz")
 _DEPTH = 4  # the root, a subject, a session and func
 
 
@@ -21,14 +22,14 @@ def bold_runs(root: Path) -> list[Path]:
         for folder in folders
         for path in folder.iterdir()
         if path.name.startswith("sub-")
-        and path.name.endswith(("_bold.nii", "_bold.nii.gz"))
+        and path.name.endswith(_BOLD_ENDINGS)
         and _entities(path).get("part", "mag") == "mag"
     )
 
 
 def inherited(image: Path, ending: str) -> list[Path]:
     """The files named like "bold.json" that apply to an image, from the most general one on."""
-    if not image.name.endswith(("_bold.nii", "_bold.nii.gz")):
+    if not image.name.endswith(_BOLD_ENDINGS):
         return []
     # Not resolved: in a DataLad data set the image is a link into a store.
     folders = Path(os.path.abspath(image)).parents[:_DEPTH]  # noqa: PTH100
@@ -45,9 +46,7 @@ def inherited(image: Path, ending: str) -> list[Path]:
 def field_map_folders(image: Path) -> list[Path]:
     """The folder of field maps that goes with a run, if there is one."""
     folder = Path(os.path.abspath(image)).parent.parent / "fmap"  # noqa: PTH100 - as above
-    return (
-        [folder] if image.name.endswith(("_bold.nii", "_bold.nii.gz")) and folder.is_dir() else []
-    )
+    return [folder] if image.name.endswith(_BOLD_ENDINGS) and folder.is_dir() else []
 
 
 def only_run(root: Path) -> Path:

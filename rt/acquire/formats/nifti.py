@@ -22,7 +22,7 @@ from rt.core.errors import BadFile, IncompleteFile
 from rt.core.limits import MAX_TEXT_BYTES, MAX_VOLUMES, check_shape
 from rt.core.volume import Series
 from rt.study.config import InputSettings
-from rt.study.userfiles.sidecars import encoding_in, time_of_day_in
+from rt.study.userfiles.sidecars import encoding_in, number_in, time_of_day_in
 
 _GZIP = b"\x1f\x8b"
 _HEADER_SIZES = {struct.pack(f"{end}i", size): size for end in "<>" for size in (348, 540)}
@@ -131,7 +131,7 @@ def _describe(header: Any, path: Path, n_volumes: int, settings: InputSettings) 
     times_s = _numbers(sidecar.get("SliceTiming"))
     if times_s and direction.endswith("-"):
         times_s = times_s[::-1]
-    tr_s = (_numbers([sidecar.get("RepetitionTime")]) or [None])[0]
+    tr_s = number_in(sidecar, "RepetitionTime")
 
     pattern, number = split_number(path.name, path.parent) if n_volumes == 1 else (path.name, 0)
     echo = _echo(path, n_volumes, settings)
@@ -154,7 +154,7 @@ def _describe(header: Any, path: Path, n_volumes: int, settings: InputSettings) 
         "not_bold": "it is one volume with no number in its name" if number is None else not_bold,
         "echo": echo or 1,
         "n_echoes": None if echo and n_volumes == 1 else 1,
-        "echo_time_s": (_numbers([sidecar.get("EchoTime")]) or [None])[0],
+        "echo_time_s": number_in(sidecar, "EchoTime"),
         "counts": "name" if n_volumes == 1 else "volumes",
         "alarms": tuple(alarms),
         "encoding": encoding_in(sidecar, axes),

@@ -95,13 +95,9 @@ def stated_space(path: Path) -> str | None:
     if isinstance(header, nib.Nifti1Header):
         return _SPACE_CODES.get(int(header["sform_code"] or header["qform_code"]))
     space = str(getattr(header, "info", {}).get("TEMPLATE_SPACE", "")).upper()
-    return (
-        "MNI"
-        if space.startswith("MNI")
-        else "Talairach"
-        if space.startswith(("TLRC", "TT_"))
-        else None
-    )
+    if space.startswith("MNI"):
+        return "MNI"
+    return "Talairach" if space.startswith(("TLRC", "TT_")) else None
 
 
 def _opened(path: Path) -> FileBasedImage:
