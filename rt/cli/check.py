@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rt.cli.options import Config, Events, Overrides
+from rt.cli.options import Config, Events, Overrides, StudyFile
 from rt.core.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -11,9 +11,7 @@ if TYPE_CHECKING:
 
 
 def check(
-    study_file: Annotated[
-        Path | None, typer.Argument(metavar="[STUDY]", help="The same as --config.")
-    ] = None,
+    study_file: StudyFile = None,
     config: Config = None,
     events: Events = None,
     overrides: Overrides = None,

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rt.cli import processes
-from rt.cli.options import Config, Events, Headless, Out, Overrides, Speed
-from rt.core.errors import RtfmriError, SettingsError
+from rt.cli.options import Config, Events, Headless, Out, Overrides, Speed, check_speed
+from rt.core.errors import RtfmriError
 from rt.core.network.serving import listen
 
 if TYPE_CHECKING:
@@ -29,8 +29,7 @@ def demo(
     from rt.study.config.runs import settings_by_entry
     from sim_scanner import Phantom
 
-    if not speed > 0:
-        raise SettingsError(f"The speed must be above 0, not {speed:g}.")
+    check_speed(speed)
     settings = load_settings(config, events=events, overrides=overrides or ())
     phantom = Phantom(n_volumes=settings.input.volumes or Phantom.n_volumes)
     with contextlib.ExitStack() as stack:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Config = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="The study's settings, in TOML.")
 ]
+StudyFile = Annotated[Path | None, typer.Argument(metavar="[STUDY]", help="The same as --config.")]
 Events = Annotated[
     Path | None,
     typer.Option(
@@ -57,12 +58,16 @@ Within = Annotated[
         "(x,y,z,radius in mm). Put mni: in front for MNI space.",
     ),
 ]
-
-
 Wait = Annotated[
     float | None,
     typer.Option(min=0, max=30, metavar="S", help="In place of the run's trials.wait_s."),
 ]
+
+
+def check_speed(speed: float) -> None:
+    """Refuse a speed that the simulator would, before an engine is started for it."""
+    if not speed > 0:
+        raise SettingsError(f"The speed must be above 0, not {speed:g}.")
 
 
 def trial_settings(run: "RecordedRun", wait_s: float | None) -> "TrialSettings":

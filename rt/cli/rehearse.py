@@ -8,15 +8,13 @@ from typing import Annotated
 import typer
 
 from rt.cli import processes
-from rt.cli.options import Config, Events, Headless, Overrides, Speed
-from rt.core.errors import RtfmriError, SettingsError, explain
+from rt.cli.options import Config, Events, Headless, Overrides, Speed, StudyFile, check_speed
+from rt.core.errors import RtfmriError, explain
 from rt.core.processes import take_standard_input
 
 
 def rehearse(
-    study_file: Annotated[
-        Path | None, typer.Argument(metavar="[STUDY]", help="The same as --config.")
-    ] = None,
+    study_file: StudyFile = None,
     config: Config = None,
     events: Events = None,
     overrides: Overrides = None,
@@ -35,8 +33,7 @@ def rehearse(
     from rt.study.config import load_settings
     from sim_scanner.rehearsal import CODE, Rehearsal
 
-    if not speed > 0:
-        raise SettingsError(f"The speed must be above 0, not {speed:g}.")
+    check_speed(speed)
     pipe = take_standard_input() if for_window else None
     file = config or study_file
     settings = load_settings(file, events=events, overrides=overrides or ())
