@@ -14,10 +14,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from watchdog import events
-from watchdog.observers import Observer
-from watchdog.observers.api import BaseObserver
-
+from rt.acquire.sources.events import FileEvents, file_events
 from rt.acquire.sources.files import INCOMING_FOLDER, Listed, file_alarm, is_candidate, is_searched
 from rt.core.alarm import Alarm
 from rt.core.errors import describe
@@ -27,13 +24,6 @@ _MTIME_GRAIN_S = 2.5  # a folder can change twice within one tick of a coarse fi
 _GRAIN_NS = int(_MTIME_GRAIN_S * 1e9)
 _EVENTS_TRUSTED_S = 30.0
 _RESULTS = re.compile(rf"run-\d+|made|combined|{INCOMING_FOLDER}")
-_EVENT_KINDS: list[type[events.FileSystemEvent]] = [
-    events.FileCreatedEvent,
-    events.FileModifiedEvent,
-    events.FileClosedEvent,
-    events.FileMovedEvent,
-    events.DirCreatedEvent,
-]
 
 
 @dataclass
@@ -45,7 +35,7 @@ class _Listing:
     changed_at_s: float = 0.0
 
 
-class FolderWatcher(events.FileSystemEventHandler):
+class FolderWatcher:
     """`earlier` are the files that were there at the start.
 
     If the folder could not be listed then, `on_earlier` gets them once it can be.
@@ -68,7 +58,7 @@ class FolderWatcher(events.FileSystemEventHandler):
         self._on_alarm = on_alarm
         self._out = _resolved(out)
         self._listings: dict[str, _Listing] = {}
-        self._observer: BaseObserver | None = None
+        self._events: FileEvents | None = None
         self._observed: tuple[int, int] | None = None
         self._last_event_s = float("-inf")
         self._troubles: dict[str, str] = {}
@@ -91,15 +81,13 @@ class FolderWatcher(events.FileSystemEventHandler):
         self._thread.join()
         self._stop_observer()
 
-    def on_any_event(self, event: events.FileSystemEvent) -> None:
-        path = os.fsdecode(event.dest_path or event.src_path)
-        folder, name = os.path.split(path)
-        # A folder that the poller has not accepted yet is left to it.
-        if not event.is_directory and folder in self._listings and is_candidate(name):
-            self._last_event_s = time.perf_counter()
-            self._on_file(Path(path))
-        elif event.is_directory:
+    def on_event(self, folder: str, name: str | None) -> None:
+        """An `OnEvent`. A folder that the poller has not accepted yet is left to it."""
+        if name is None:
             self._last_event_s = float("-inf")
+        elif folder in self._listings and is_candidate(name):
+            self._last_event_s = time.perf_counter()
+            self._on_file(Path(folder, name))
 
     def _poll(self) -> None:
         next_quick_s, next_thorough_s = 0.0, time.perf_counter() + 5
@@ -142,6 +130,9 @@ class FolderWatcher(events.FileSystemEventHandler):
             listing = self._listings.setdefault(folder, _Listing())
             if mtime_ns != listing.mtime_ns:
                 listing.mtime_ns, listing.changed_at_s = mtime_ns, now_s
+                if self._events:  # it may be new, or another of the same name
+                    with self._or_polling_only():
+                        self._events.include(folder)
             if is_thorough or now_s - listing.changed_at_s < _MTIME_GRAIN_S:
                 self._list(folder, listing, is_thorough, report)
         except OSError as error:
@@ -223,27 +214,34 @@ class FolderWatcher(events.FileSystemEventHandler):
         except OSError:
             self._stop_observer()
             return
-        is_alive = not self._observer or all(e.is_alive() for e in self._observer.emitters)
+        is_alive = not self._events or self._events.is_alive
         if not self._use_events or (self._observed == (stat.st_dev, stat.st_ino) and is_alive):
             return
         self._stop_observer()
         self._observed = (stat.st_dev, stat.st_ino)
-        observer = Observer()
+        with self._or_polling_only():
+            self._events = file_events(self._root, self.on_event)
+            for folder in self._listings:
+                self._events.include(folder)
+
+    @contextlib.contextmanager
+    def _or_polling_only(self) -> Iterator[None]:
         try:
-            observer.schedule(self, self._root, recursive=True, event_filter=_EVENT_KINDS)
-            observer.start()
+            yield
         except OSError as error:
+            self._stop_events()
             message = f"File events are unavailable ({describe(error)}), so the folder is polled."
             self._on_alarm(Alarm("polling_only", message, "info"))
-        else:
-            self._observer = observer
 
     def _stop_observer(self) -> None:
-        observer, self._observer, self._observed = self._observer, None, None
+        self._observed = None
+        self._stop_events()
+
+    def _stop_events(self) -> None:
+        events, self._events = self._events, None
+        if events:
+            events.close()
         self._last_event_s = float("-inf")
-        if observer:
-            observer.stop()
-            observer.join()
 
 
 def _within(folder: str, name: str) -> str:

@@ -46,7 +46,7 @@ def test_a_clean_export_needs_no_setting_and_raises_no_alarm(folder, engine, for
 
 
 def test_a_share_that_raises_no_events_is_polled_by_default(folder, engine, monkeypatch):
-    monkeypatch.setattr(watcher.FolderWatcher, "on_any_event", lambda self, event: None)
+    monkeypatch.setattr(watcher.FolderWatcher, "on_event", lambda *_: None)
     with engine(EIGHT) as live:
         write(folder, *exported())
         assert_holds(live.finished_run())
