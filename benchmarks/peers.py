@@ -14,7 +14,7 @@ import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
 from rt.analyse.preprocess.motion import MotionEstimator
-from rt.analyse.preprocess.reslice import Reslicer
+from rt.analyse.preprocess.reslice import reslice
 from rt.core.compute import cores
 from rt.core.geometry import Grid
 from tests.support.images import save_run
@@ -30,10 +30,7 @@ class Rtfmri:
 
     def __init__(self, reference):
         self._grid = grid = Grid(reference.shape, reference.affine)
-        self._estimator, self._reslice = (
-            MotionEstimator(reference.voxels, grid, may_blur_less=True),
-            Reslicer(grid.shape),
-        )
+        self._estimator = MotionEstimator(reference.voxels, grid, may_blur_less=True)
 
     def estimate(self, volume):
         cores.N_THREADS = self.n_threads
@@ -43,7 +40,7 @@ class Rtfmri:
 
     def reslice(self):
         affine = self._grid.affine
-        aligned = self._reslice(self._voxels, np.linalg.solve(affine, self._movement @ affine))
+        aligned = reslice(self._voxels, np.linalg.solve(affine, self._movement @ affine))
         cores.N_THREADS = Rtfmri.n_threads
         return aligned
 

@@ -14,15 +14,15 @@ import rt
 from benchmarks.common import BLOCKS, TWELVE_REGRESSORS, Stopwatch, print_table
 from rt.acquire.formats.detect import read_parts
 from rt.analyse.models.model import Model
+from rt.analyse.preprocess import frame
 from rt.analyse.preprocess.motion import MotionEstimator
-from rt.analyse.preprocess.reslice import Reslicer
 from rt.analyse.preprocess.smoothing import MaskedSmoother
 from rt.analyse.quality.monitor import QualityMonitor
 from rt.study.config import InputSettings
 
 _STAGES = {
     "estimate": (MotionEstimator, "update"),
-    "reslice": (Reslicer, "__call__"),
+    "reslice": (frame, "reslice"),
     "smooth": (MaskedSmoother, "__call__"),
     "model": (Model, "update"),
     "quality": (QualityMonitor, "update"),

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from rt.analyse.preprocess.distortion import Distortion
-from rt.analyse.preprocess.reslice import Reslicer
+from rt.analyse.preprocess.reslice import reslice
 from rt.analyse.preprocess.slice_motion import SliceMotion
 from rt.analyse.preprocess.slice_reslice import SliceReslicer
 from rt.analyse.preprocess.unwarp import Unwarper
@@ -38,14 +38,13 @@ class Frame:
     `chores` are done once the volume's messages have left.
     """
 
-    def __init__(self, received: Floats32, reslice: Reslicer) -> None:
+    def __init__(self, received: Floats32) -> None:
         self.received = received
         self.pose: Pose | None = None
         self.unsmoothed = self.values = np.zeros(0, np.float32)
         self.global_signal = 0.0
         self.gain = 1.0
         self.chores: list[Callable[[], object]] = []
-        self._reslice = reslice
         self.to_received: Floats | None = None
         self._by_slice: tuple[SliceMotion, SliceReslicer] | None = None
         self._unwarp: Unwarper | None = None
@@ -60,10 +59,10 @@ class Frame:
         earlier = self.to_received
         self.to_received = to_source if earlier is None else earlier @ to_source
 
-    def move_slices(self, motion: SliceMotion, reslice: SliceReslicer) -> None:
+    def move_slices(self, motion: SliceMotion, by_slice: SliceReslicer) -> None:
         """Let each slice have its own version of the transforms so far."""
         self._check_unread()
-        self._by_slice = motion, reslice
+        self._by_slice = motion, by_slice
 
     def displace(self, unwarp: Unwarper) -> None:
         """Let the field's shifts join the transforms."""
@@ -77,7 +76,7 @@ class Frame:
 
     @property
     def aligned(self) -> Floats32:
-        """The (x, y, slice) volume after every transform. The next frame's overwrites it."""
+        """The (x, y, slice) volume after every transform. The next frame's may overwrite it."""
         if self._aligned is None:
             self._aligned = self._resampled()
         return self._aligned
@@ -90,9 +89,9 @@ class Frame:
         if matrix is None:
             return voxels
         if self._by_slice:
-            motion, reslice = self._by_slice
-            return reslice(voxels, undone @ motion.to_source, undone @ matrix)
-        return self._reslice(voxels, undone @ matrix if self._unwarp else matrix)
+            motion, by_slice = self._by_slice
+            return by_slice(voxels, undone @ motion.to_source, undone @ matrix)
+        return reslice(voxels, undone @ matrix if self._unwarp else matrix)
 
     def _check_unread(self) -> None:
         if self._aligned is not None:

@@ -1,15 +1,18 @@
-"""The compiled part of motion.py: samples a volume, and sums the normal equations."""
+"""The compiled part of motion.py: samples a volume, and takes Gauss-Newton steps."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import helper, kernel
-from rt.core.compute.lanes import LANES, load, store
+from rt.core.compute.lanes import load_four, store
+from rt.core.geometry import HEAD_RADIUS_MM
 
 MARGIN = 2  # voxels around a volume that repeat its edge, for the spline's outer taps
 _BLOCK = 256  # points whose intermediate results fit the first-level cache
+_LEAST_STRENGTH = 1e-7  # of the strongest direction of a step; a weaker one is left alone
 
 
 @kernel("void(f4[:, :, ::1])")
@@ -71,8 +74,12 @@ def _place(
 
 @helper
 def _column(flat: Floats32, at: int, row: int, weights: tuple[Any, ...]) -> Any:
-    near = load(flat, at) * weights[0] + load(flat, at + row) * weights[1]
-    return near + load(flat, at + 2 * row) * weights[2] + load(flat, at + 3 * row) * weights[3]
+    near = load_four(flat, at) * weights[0] + load_four(flat, at + row) * weights[1]
+    return (
+        near
+        + load_four(flat, at + 2 * row) * weights[2]
+        + load_four(flat, at + 3 * row) * weights[3]
+    )
 
 
 @kernel("void(f4[::1], UniTuple(i8, 3), f4[:, ::1], f8[:, ::1], f4[::1], f4[::1])")
@@ -86,12 +93,12 @@ def sample(
 ) -> None:
     """Cubic B-spline samples. Without a prefilter they add a blur that is the same everywhere.
 
-    padded: a volume of `shape` with its MARGIN, in Fortran order, and LANES of slack.
+    padded: a volume of `shape` with its MARGIN, in Fortran order.
     """
     u8, row = np.uint64, shape[0] + 2 * MARGIN
     plane = row * (shape[1] + 2 * MARGIN)
     corners, t = np.empty(_BLOCK, np.int32), np.empty((3, _BLOCK), np.float32)
-    w, rows = np.empty((8, _BLOCK), np.float32), np.empty(_BLOCK * 4 + LANES, np.float32)
+    w, rows = np.empty((8, _BLOCK), np.float32), np.empty(_BLOCK * 4, np.float32)
     weights[:] = 1
     for start in range(0, len(values), _BLOCK):
         count = min(_BLOCK, len(values) - start)
@@ -109,7 +116,7 @@ def sample(
             total += _column(padded, at + plane, row, wy) * w[5, n]
             total += _column(padded, at + 2 * plane, row, wy) * w[6, n]
             total += _column(padded, at + 3 * plane, row, wy) * w[7, n]
-            store(rows, u8(4) * n, total)  # the next point overwrites the four lanes not needed
+            store(rows, u8(4) * n, total)
         for n in range(u8(count)):
             a, b, c, d = _spline_weights(t[0, n])
             at = u8(4) * n
@@ -140,3 +147,131 @@ def normal_equations(
                     total += weights[first + n] * block[a, n] * block[b, n]
                 normal[a, b] += total
                 normal[b, a] = normal[a, b]
+
+
+@helper
+def _correlation(normal: Floats) -> float:
+    """Between reference and volume, from the weighted sums of reference, residual and 1."""
+    own_sum, other_sum, total = normal[6, 8], normal[7, 8], normal[8, 8]
+    if not total > 0:
+        return 0.0
+    own = normal[6, 6] - own_sum * own_sum / total
+    shared = normal[6, 7] - own_sum * other_sum / total
+    other = normal[7, 7] - other_sum * other_sum / total
+    product = own * (own + 2 * shared + other)
+    return (own + shared) / math.sqrt(product) if 0 < product < math.inf else 0.0
+
+
+@kernel("void(f8[:, ::1], f8[::1])")
+def least_norm_step(normal: Floats, step: Floats) -> None:
+    """Solve normal[:7, :7] @ step = normal[:7, 7], leaving alone what the image cannot tell.
+
+    Jacobi's rotations make the matrix diagonal. LAPACK takes longer to call than they do to finish.
+    """
+    matrix, axes = np.empty((7, 7)), np.zeros((7, 7))
+    for p in range(7):
+        axes[p, p], step[p] = 1, 0
+        for q in range(7):
+            matrix[p, q] = normal[p, q]
+    for _ in range(30):
+        is_diagonal = True
+        for p in range(6):
+            for q in range(p + 1, 7):
+                if not abs(matrix[p, q]) > 1e-17 * (abs(matrix[p, p]) + abs(matrix[q, q])):
+                    continue
+                is_diagonal, half = False, (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
+                tangent = math.copysign(1, half) / (abs(half) + math.sqrt(half * half + 1))
+                cosine = 1 / math.sqrt(tangent * tangent + 1)
+                sine = tangent * cosine
+                for k in range(7):
+                    a, b = matrix[k, p], matrix[k, q]
+                    matrix[k, p], matrix[k, q] = cosine * a - sine * b, sine * a + cosine * b
+                for k in range(7):
+                    a, b, c, d = matrix[p, k], matrix[q, k], axes[p, k], axes[q, k]
+                    matrix[p, k], matrix[q, k] = cosine * a - sine * b, sine * a + cosine * b
+                    axes[p, k], axes[q, k] = cosine * c - sine * d, sine * c + cosine * d
+                matrix[p, q] = matrix[q, p] = 0
+        if is_diagonal:
+            break
+    strongest = 0.0
+    for p in range(7):
+        strongest = max(strongest, abs(matrix[p, p]))
+    for p in range(7):
+        if abs(matrix[p, p]) > _LEAST_STRENGTH * strongest:
+            along = 0.0
+            for k in range(7):
+                along += axes[p, k] * normal[k, 7]
+            for k in range(7):
+                step[k] += axes[p, k] * along / matrix[p, p]
+
+
+@helper
+def _product(a: Floats, b: Floats) -> Floats:
+    out = np.zeros((4, 4))
+    for i in range(4):
+        for j in range(4):
+            for k in range(4):
+                out[i, j] += a[i, k] * b[k, j]
+    return out
+
+
+@helper
+def _undoing(step: Floats, scale: float, centre_mm: Floats) -> Floats:
+    """As `Pose.inverse_matrix`, for a step whose turns are arcs in mm."""
+    radius = scale * HEAD_RADIUS_MM
+    cx, cy, cz = math.cos(step[3] / radius), math.cos(step[4] / radius), math.cos(step[5] / radius)
+    sx, sy, sz = math.sin(step[3] / radius), math.sin(step[4] / radius), math.sin(step[5] / radius)
+    out = np.zeros((4, 4))
+    out[0, 0], out[1, 0], out[2, 0] = cy * cz, -cy * sz, sy
+    out[0, 1], out[1, 1], out[2, 1] = cx * sz + sx * sy * cz, cx * cz - sx * sy * sz, -sx * cy
+    out[0, 2], out[1, 2], out[2, 2] = sx * sz - cx * sy * cz, sx * cz + cx * sy * sz, cx * cy
+    out[3, 3] = 1
+    for i in range(3):
+        out[i, 3] = centre_mm[i]
+        for k in range(3):
+            out[i, 3] -= out[i, k] * (centre_mm[k] + step[k] / scale)
+    return out
+
+
+@kernel(
+    "Tuple((f8, b1, f8))(f4[::1], UniTuple(i8, 3), f8[:, ::1], f4[:, ::1], f4[:, ::1], f8[:, ::1],"
+    " f8[::1], f8, i8, f8[:, ::1], f8)"
+)
+def descend(
+    padded: Floats32,
+    shape: tuple[int, int, int],
+    to_voxels: Floats,
+    points: Floats32,
+    jacobian: Floats32,
+    to_world: Floats,
+    centre_mm: Floats,
+    tolerance_mm: float,
+    iterations: int,
+    movement: Floats,
+    gain: float,
+) -> tuple[float, bool, float]:
+    """Improve the (4, 4) `movement` in place. Returns the gain, convergence and the correlation.
+
+    The first three are the volume's, as in `sample`, and the next four the reference's.
+    """
+    values, weights = np.empty(points.shape[1], np.float32), np.empty(points.shape[1], np.float32)
+    normal, step, correlation = np.empty((9, 9)), np.empty(7), 0.0
+    for _ in range(iterations):
+        placing = _product(_product(to_voxels, movement), to_world)
+        sample(padded, shape, points, placing, values, weights)
+        normal_equations(jacobian, values, weights, gain, normal)
+        correlation = _correlation(normal)
+        if correlation <= 0:
+            break
+        least_norm_step(normal, step)
+        scale = max(1 + step[6], 0.1)
+        moved, gain = _product(movement, _undoing(step, scale, centre_mm)), gain * scale
+        for i in range(3):
+            for j in range(4):
+                movement[i, j] = moved[i, j]
+        has_converged = True
+        for k in range(6):
+            has_converged &= abs(step[k]) < tolerance_mm * scale
+        if has_converged:
+            return gain, True, correlation
+    return gain, False, correlation

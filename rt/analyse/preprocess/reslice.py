@@ -15,25 +15,19 @@ from rt.core.compute.kernels import helper, kernel
 from rt.core.compute.lanes import LANES, lane_numbers, load, store
 
 _TAPS = 8
+_STRIP_VOXELS = 640  # eight slices of these fit the first-level cache
 
 
-class Reslicer:
-    def __init__(self, shape: Shape) -> None:
-        self._shape = shape
-        # Rows are read in whole vectors and so run over their end; the slack absorbs that.
-        self._between, self._result = np.zeros((2, int(np.prod(shape)) + LANES), np.float32)
-
-    def __call__(self, voxels: Floats32, to_source: Floats) -> Floats32:
-        """The volume whose voxel v is `voxels` at `to_source @ v`; the next call overwrites it."""
-        if voxels.shape != self._shape:  # the kernels check no bounds
-            raise ValueError(f"a volume of {voxels.shape} was given for a grid of {self._shape}")
-        shape, source = self._shape, voxels.ravel(order="F")
-        along_x, along_y, along_z = factors(to_source)
-        within = partial(within_slices, source, self._between, shape, along_x, along_y)
-        share(within, shape[2], voxels.size)
-        across = partial(across_slices, self._between, self._result, shape, along_z)
-        share(across, shape[2], voxels.size)
-        return self._result[:-LANES].reshape(shape, order="F")
+def reslice(voxels: Floats32, to_source: Floats) -> Floats32:
+    """The (x, y, slice) volume whose voxel v is `voxels` at `to_source @ v`."""
+    nx, ny, nz = voxels.shape
+    # Memory that has just been freed is still in the cache, and a buffer that is kept is not.
+    shape, result = (nx, ny, nz), np.empty(voxels.size, np.float32)
+    along_x, along_y, along_z = factors(to_source)
+    within = partial(within_slices, voxels.ravel(order="F"), result, shape, along_x, along_y)
+    share(within, nz, voxels.size)
+    share(partial(_across_in_place, result, shape, along_z), ny, voxels.size)
+    return result.reshape(shape, order="F")
 
 
 def factors(to_source: Floats) -> Floats:
@@ -90,6 +84,10 @@ def _interpolate(
 
 @helper
 def _taps(base: int, stride: int, whole: int, last: int) -> tuple[int, ...]:
+    if 3 <= whole <= last - 4:
+        at = base + stride * whole
+        before = (at - 3 * stride, at - 2 * stride, at - stride)
+        return (*before, at, at + stride, at + 2 * stride, at + 3 * stride, at + 4 * stride)
     return (
         base + stride * min(max(whole - 3, 0), last),
         base + stride * min(max(whole - 2, 0), last),
@@ -104,11 +102,13 @@ def _taps(base: int, stride: int, whole: int, last: int) -> tuple[int, ...]:
 
 @helper
 def _copy(source: Floats32, start: int, target: Floats32, at: int, count: int) -> None:
-    whole = count - count % LANES
-    for i in range(0, whole, LANES):
+    if count < LANES:
+        for i in range(count):
+            target[at + i] = source[start + i]
+        return
+    for unclipped in range(0, count, LANES):
+        i = min(unclipped, count - LANES)
         store(target, at + i, load(source, start + i))
-    for i in range(whole, count):
-        target[at + i] = source[start + i]
 
 
 @helper
@@ -146,7 +146,7 @@ def within_slices(
     # Each row lies between two margins of its end values, as wide as the shifts need.
     most = abs(along_x[0] - 1) * nx + abs(along_x[1]) * ny + abs(along_x[2]) * shape[2]
     reach = min(int(most + abs(along_x[3])) + 1, nx + _TAPS)
-    margin = (reach + _TAPS + LANES) // LANES * LANES
+    margin = (reach + _TAPS + LANES - 1) // LANES * LANES
     width, slope = nx + 2 * margin, along_x[0] - 1
     padded = np.empty(width * ny + LANES, np.float32)
     plane, result = np.empty(nx * ny + LANES, np.float32), np.empty(nx * ny + LANES, np.float32)
@@ -189,3 +189,23 @@ def across_slices(
             shift = along_z[1] * j + along_z[2] * k + along_z[3]
             _mix_rows(source, (j * nx, nx * ny, nz), result, j * nx, nx, shift, along_z[0])
         _copy(result, 0, out, k * nx * ny, nx * ny)
+
+
+@kernel("void(f4[::1], UniTuple(i8, 3), f8[::1], i8, i8)")
+def _across_in_place(
+    voxels: Floats32, shape: Shape, along_z: Floats, first_row: int, stop_row: int
+) -> None:
+    """As `across_slices`, for some rows of every slice, a strip at a time."""
+    nx, ny, nz = shape
+    n_rows = max(_STRIP_VOXELS // nx, 1)
+    size = nx * n_rows
+    strips, result = np.zeros(size * nz + LANES, np.float32), np.empty(size + LANES, np.float32)
+    for top in range(first_row, stop_row, n_rows):
+        count = min(n_rows, stop_row - top)
+        for k in range(nz):
+            _copy(voxels, (k * ny + top) * nx, strips, k * size, count * nx)
+        for k in range(nz):
+            for j in range(count):
+                shift = along_z[1] * (top + j) + along_z[2] * k + along_z[3]
+                _mix_rows(strips, (j * nx, size, nz), result, j * nx, nx, shift, along_z[0])
+            _copy(result, 0, voxels, (k * ny + top) * nx, count * nx)

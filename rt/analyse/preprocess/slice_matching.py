@@ -6,7 +6,7 @@ import numpy as np
 
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import helper, kernel
-from rt.core.compute.lanes import LANES, load, store
+from rt.core.compute.lanes import load_four, store
 
 MARGIN = 2  # voxels around the reference, for the spline's outer taps
 
@@ -36,8 +36,8 @@ def _weights(t: Any) -> tuple[Any, ...]:
 
 @helper
 def _plane(flat: Floats32, at: Any, row: int, w: tuple[Any, ...]) -> tuple[Any, Any]:
-    a, b = load(flat, at), load(flat, at + row)
-    c, d = load(flat, at + 2 * row), load(flat, at + 3 * row)
+    a, b = load_four(flat, at), load_four(flat, at + row)
+    c, d = load_four(flat, at + 2 * row), load_four(flat, at + 3 * row)
     return a * w[0] + b * w[1] + c * w[2] + d * w[3], a * w[4] + b * w[5] + c * w[6] + d * w[7]
 
 
@@ -56,7 +56,7 @@ def _sample(
         v1, s1 = _plane(spline, corner + plane, row, wy)
         v2, s2 = _plane(spline, corner + 2 * plane, row, wy)
         v3, s3 = _plane(spline, corner + 3 * plane, row, wy)
-        place = np.int64(n) * 12  # each store overwrites the last one's four spare lanes
+        place = np.int64(n) * 12
         store(rows, place, v0 * wz[0] + v1 * wz[1] + v2 * wz[2] + v3 * wz[3])
         store(rows, place + 4, s0 * wz[0] + s1 * wz[1] + s2 * wz[2] + s3 * wz[3])
         store(rows, place + 8, v0 * wz[4] + v1 * wz[5] + v2 * wz[6] + v3 * wz[7])
@@ -83,7 +83,7 @@ def slice_sums(
     f4, u8 = np.float32, np.uint64
     most = np.max(bounds[1:] - bounds[:-1])
     at, block = np.empty((3, most), f4), np.empty((8, most), f4)
-    weights, rows = np.empty(most, f4), np.empty(12 * most + LANES, f4)
+    weights, rows = np.empty(most, f4), np.empty(12 * most, f4)
     mm = to_reference[shape[2]]
     for k in range(shape[2]):
         first, count = u8(bounds[k]), u8(bounds[k + 1] - bounds[k])

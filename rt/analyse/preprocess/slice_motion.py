@@ -14,7 +14,6 @@ from scipy import ndimage
 
 from rt.analyse.preprocess.slice_matching import MARGIN, blur_in_plane, slice_sums, smoothest_path
 from rt.core.arrays import Array, Floats, Floats32
-from rt.core.compute.lanes import LANES
 from rt.core.geometry import HEAD_RADIUS_MM, Grid, Pose
 
 _LEAST_SIDE = 5  # voxels
@@ -59,8 +58,7 @@ class SliceMotionEstimator:
         self._to_voxels = np.linalg.inv(self._to_mm)
         # Across slices the spline passes through the samples, since a blur would mix moments.
         spline = ndimage.spline_filter1d(reference, axis=2, output=np.float32, mode="nearest")
-        padded = np.pad(spline, MARGIN, "edge").ravel(order="F")
-        self._spline = np.concatenate([padded, np.zeros(LANES, np.float32)])
+        self._spline = np.pad(spline, MARGIN, "edge").ravel(order="F")
         self._offsets = _steep_voxels(reference)
         *in_plane, slices = np.unravel_index(self._offsets, shape, order="F")
         self._points = np.array(in_plane, np.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from rt.analyse.preprocess.motion import MotionEstimator
-from rt.analyse.preprocess.reslice import Reslicer
+from rt.analyse.preprocess.reslice import reslice
 from rt.core.arrays import Booleans, Floats, Floats32
 from rt.core.geometry import Grid
 
@@ -127,7 +127,7 @@ class Comparer:
             return earlier, inner
         to_source = np.linalg.inv(grid.affine) @ pose.matrix(grid.centre_mm) @ grid.affine
         margin = min(1 + math.ceil(moved_mm / grid.voxel_mm[2]), (grid.shape[2] - 1) // 2)
-        aligned = Profile.of(Reslicer(grid.shape)(earlier.voxels, to_source))
+        aligned = Profile.of(reslice(earlier.voxels, to_source))
         return aligned, slice(margin, grid.shape[2] - margin)
 
 

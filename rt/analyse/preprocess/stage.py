@@ -1,7 +1,6 @@
 """The preprocessing of one run: an ordered list of steps."""
 
 from rt.analyse.preprocess.frame import Context, Frame, Step
-from rt.analyse.preprocess.reslice import Reslicer
 from rt.analyse.preprocess.steps import extract, realign, scale, smooth, undistort, within_volume
 from rt.core.arrays import Floats32
 
@@ -20,9 +19,8 @@ class Preprocessor:
 
     def __init__(self, context: Context) -> None:
         self._steps = [step(context) for step in STEPS if step.is_wanted(context.options)]
-        self._reslice = Reslicer(context.grid.shape)
 
     def process(self, voxels: Floats32) -> Frame | None:
         """Preprocess an (x, y, slice) volume. Returns None if a step finds it unusable."""
-        frame = Frame(voxels, self._reslice)
+        frame = Frame(voxels)
         return frame if all(step.apply(frame) for step in self._steps) else None

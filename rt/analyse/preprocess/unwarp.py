@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from rt.analyse.preprocess.reslice import Reslicer
+from rt.analyse.preprocess.reslice import reslice
 from rt.core.arrays import Floats, Floats32, Shape
 from rt.core.compute.cores import share
 from rt.core.compute.kernels import kernel
@@ -24,7 +24,6 @@ class Unwarper:
         self._shape = nx, ny, nz
         self._shifts = np.asfortranarray(shifts, np.float32)
         self._axis = axis
-        self._reslice = Reslicer(self._shape)
         self._result = np.empty(shifts.size, np.float32)
 
     def __call__(self, voxels: Floats32, to_source: Floats) -> tuple[Floats32, Floats]:
@@ -37,7 +36,7 @@ class Unwarper:
         rest = to_source.copy()
         rest[self._axis] = np.eye(4)[self._axis]
         to_head = np.linalg.inv(rest)
-        along, shifts = to_source @ to_head, self._reslice(self._shifts, to_head).ravel(order="F")
+        along, shifts = to_source @ to_head, reslice(self._shifts, to_head).ravel(order="F")
         arrays = (voxels.ravel(order="F"), shifts, self._result)
         work = partial(_shift_along, *arrays, self._shape, self._axis, along[self._axis].copy())
         share(work, self._shape[2], voxels.size)

@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rt.analyse.preprocess import matching
-from rt.analyse.preprocess.reslice import Reslicer
-from rt.core.compute.lanes import LANES
+from rt.analyse.preprocess.reslice import reslice
 from rt.core.geometry import Pose
 
-SHAPES = st.tuples(st.integers(1, 21), st.integers(1, 9), st.integers(1, 9))
+SHAPES = st.tuples(st.integers(1, 21) | st.integers(22, 200), st.integers(1, 9), st.integers(1, 9))
 SEEDS = st.integers(0, 999)
 
 
@@ -43,7 +42,7 @@ def test_reslicing_is_three_lagrange_passes_whose_matrices_multiply_to_the_movem
     expected = voxels
     for axis, row in passes:
         expected = lagrange_along(expected, axis, row)
-    np.testing.assert_allclose(Reslicer(shape)(voxels, to_source), expected, atol=1e-5)
+    np.testing.assert_allclose(reslice(voxels, to_source), expected, atol=1e-5)
 
 
 @given(shape=SHAPES, seed=SEEDS, n_points=st.integers(1, 600))
@@ -56,7 +55,7 @@ def test_samples_are_scipys_unfiltered_cubic_spline_with_the_edge_repeated(shape
 
     points = (random.random((3, n_points)) * np.c_[list(shape)]).astype("f4")
     values, weights = np.empty((2, n_points), "f4")
-    flat = np.pad(padded.ravel("F"), (0, LANES))
+    flat = padded.ravel("F")
     matching.sample(flat, shape, points, to_voxels, values, weights)
     at, last = to_voxels[:3, :3] @ points + to_voxels[:3, 3:], np.c_[list(shape)] - 1
     inside = np.clip(at, -1, last) + 3
@@ -77,3 +76,15 @@ def test_the_normal_equations_are_weighted_cross_products(seed, n_points):
     matching.normal_equations(jacobian, values, weights, 0.5, normal)
     columns = np.vstack([jacobian, values / 0.5 - jacobian[6], np.ones(n_points)])
     np.testing.assert_allclose(normal, columns * weights @ columns.T, rtol=1e-5, atol=1e-4)
+
+
+@given(seed=SEEDS, rank=st.integers(0, 7))
+def test_a_step_is_the_least_norm_solution_at_any_rank(seed, rank):
+    random = np.random.default_rng(seed)
+    axes = np.linalg.qr(random.normal(size=(7, 7)))[0][:, :rank]
+    normal, step = np.zeros((9, 9)), np.empty(7)
+    normal[:7, :7] = axes * 10 ** random.uniform(2, 7, rank) @ axes.T
+    normal[:7, 7] = 1000 * random.normal(size=7)
+    matching.least_norm_step(normal, step)
+    expected = np.linalg.lstsq(normal[:7, :7], normal[:7, 7], rcond=1e-7)[0]
+    np.testing.assert_allclose(step, expected, atol=1e-8)

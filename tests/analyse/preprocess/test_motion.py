@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from rt import Pipeline, Volume
-from rt.analyse.preprocess.reslice import Reslicer
+from rt.analyse.preprocess.reslice import reslice
 from rt.core.geometry import MM_PER_UNIT, Grid, Pose
 from sim_scanner import Phantom
 from tests.support.images import AFFINE, reoriented, settings_with, small_volumes
@@ -105,7 +105,7 @@ def test_reslicing_is_closer_to_the_truth_than_a_cubic_spline(parameters, nx):
     points = np.moveaxis(np.indices(grid.shape), 0, -1)
     source = np.asfortranarray(waves(points), np.float32)
     truth, inner = waves(points @ to_source[:3, :3].T + to_source[:3, 3]), (slice(9, -9),) * 3
-    error = np.abs(Reslicer(grid.shape)(source, to_source) - truth)[inner].max()
+    error = np.abs(reslice(source, to_source) - truth)[inner].max()
     cubic = np.abs(ndimage.affine_transform(source, to_source, order=3, mode="nearest") - truth)
     assert error <= max(cubic[inner].max(), 1e-5)
 
@@ -116,7 +116,7 @@ def test_whole_voxel_shifts_are_exact_and_repeat_the_edge(shift):
     to_source = np.eye(4)
     to_source[:3, 3] = shift
     expected = ndimage.shift(source, np.negative(shift), order=0, mode="nearest")
-    np.testing.assert_allclose(Reslicer(source.shape)(source, to_source), expected, atol=1e-6)
+    np.testing.assert_allclose(reslice(source, to_source), expected, atol=1e-6)
 
 
 def test_correction_brings_a_moved_head_back():

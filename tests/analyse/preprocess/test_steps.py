@@ -5,7 +5,6 @@ from nibabel.affines import from_matvec
 import rt
 from rt.analyse.preprocess import stage
 from rt.analyse.preprocess.frame import Frame
-from rt.analyse.preprocess.reslice import Reslicer
 from tests.support.images import as_volumes, settings_with
 
 NOISE = np.asfortranarray(np.random.default_rng(0).normal(100, 10, (20, 20, 20)), np.float32)
@@ -35,7 +34,7 @@ def test_two_half_shifts_are_one_whole_shift_with_no_blur(monkeypatch):
 
 
 def test_transforms_compose_in_the_order_of_their_steps():
-    frame = Frame(NOISE, Reslicer(NOISE.shape))
+    frame = Frame(NOISE)
     frame.transform(from_matvec([[1, 1, 0], [0, 1, 0], [0, 0, 1]]))  # first, show (x + y, y)
     frame.transform(from_matvec(np.eye(3), [0, 2, 0]))  # then show what that has at y + 2
     assert frame.aligned[3, 4, 5] == pytest.approx(NOISE[9, 6, 5], rel=1e-5)
