@@ -39,16 +39,16 @@ def read_t1(path: Path) -> Image:
 
 
 def find_t1(places: Sequence[Path], series_uid: str | None) -> Image | None:
-    """The last. Given a run's series, only its own session counts: the rest are other people."""
+    """The last T1. Given a run's series, only one of the same person and visit counts."""
     paths = [path for place in places for path in (walk(place) if place.is_dir() else [place])]
     paths = sorted(filter(Path.exists, paths), key=lambda path: path.stat().st_mtime)
     groups = index_files(paths[-_MOST_FILES:], InputSettings())[0]
-    sessions = {files[0].first.started for files in groups if files[0].series.uid == series_uid}
+    sessions = {_session(files[0].first) for files in groups if files[0].series.uid == series_uid}
     candidates = [
         files
         for files in groups
         if files[0].first.not_bold
-        and (series_uid is None or files[0].first.started in sessions)
+        and (series_uid is None or _session(files[0].first) in sessions)
         and not _OTHER_NAMES.search(files[0].series.description)
         and _is_fine_enough(files[0].first)
     ]
@@ -63,6 +63,11 @@ def find_t1(places: Sequence[Path], series_uid: str | None) -> Image | None:
                     f"the T1 of {whole.series.label}", np.maximum(whole.voxels, 0), whole.affine
                 )
     return None
+
+
+def _session(part: Part) -> tuple[str, str]:
+    """When the visit began, and who was scanned. Anonymised exports give everyone one date."""
+    return part.started, part.person
 
 
 def _is_fine_enough(part: Part) -> bool:

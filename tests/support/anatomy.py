@@ -7,6 +7,7 @@ import numpy as np
 import pydicom
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
+from rt.acquire.formats.dicom.identity import PERSON_TAGS
 from rt.analyse.registration.build import build_fit
 from rt.study.userfiles.images import Image
 from sim_scanner import Phantom
@@ -52,7 +53,7 @@ def write_t1_series(folder, like, image, description="t1_mprage", **changes):
         file.file_meta = pydicom.dataset.FileMetaDataset()
         file.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         file.SOPClassUID, file.SOPInstanceUID = MRImageStorage, generate_uid()
-        for name in ("StudyInstanceUID", "StudyDate", "StudyTime"):
+        for name in ("StudyInstanceUID", "StudyDate", "StudyTime", *PERSON_TAGS):
             setattr(file, name, changes.get(name, like.get(name, "")))
         file.Modality, file.ScanningSequence, file.ImageType = (
             "MR",

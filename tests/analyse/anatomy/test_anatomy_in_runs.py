@@ -179,6 +179,18 @@ def test_a_dicom_t1_is_read_in_world_space_and_another_sessions_is_not_taken(tmp
         read_t1(tmp_path / "t2")
 
 
+def test_another_persons_t1_is_not_taken_though_the_dates_are_the_same(tmp_path):
+    (files,) = exported(n_volumes=1)
+    write(tmp_path, files)
+    like = pydicom.dcmread(io.BytesIO(files[0].content))
+    own, other = (Image("", np.full((64,) * 3, n), np.diag([1.5, 1.5, 1.5, 1])) for n in (1, 2))
+    write_t1_series(tmp_path / "own", like, own)
+    write_t1_series(tmp_path / "other", like, other, PatientName="Some^Other", PatientID="X2")
+    np.testing.assert_array_equal(find_t1([tmp_path], like.SeriesInstanceUID).voxels, own.voxels)
+    shutil.rmtree(tmp_path / "own")
+    assert find_t1([tmp_path], like.SeriesInstanceUID) is None
+
+
 @pytest.mark.parametrize(
     "text",
     [
