@@ -16,12 +16,18 @@ _STEP_S, _LENGTH_S, _SETTLED_S = 0.02, 32, 60
 
 
 def response_to(events: Sequence[Event], hrf: Hrf, end_s: float) -> Callable[[Floats], Floats]:
-    """A function of time that settles at 1 in a long block."""
+    """A function of time that settles at 1 in a long block.
+
+    An event of no duration is an impulse with the area of one second, as in the engine's design.
+    """
     times_s = np.arange(0, end_s, _STEP_S)
     activity = np.zeros_like(times_s)
     for event in events:
         since_s = times_s - event.onset_s
         activity[(since_s >= 0) & (since_s < event.duration_s)] = 1
+    for event in events:
+        if not event.duration_s and 0 <= (step := round(event.onset_s / _STEP_S)) < len(times_s):
+            activity[step] += 1 / _STEP_S
     if hrf == "balloon":
         from sim_scanner.balloon import balloon_response  # compiles a kernel
 

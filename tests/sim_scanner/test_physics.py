@@ -46,6 +46,21 @@ def test_every_response_waits_for_its_block_and_settles_at_one(hrf):
     np.testing.assert_allclose(response(np.array([9.9, 75])), [0, 1], atol=1e-3)
 
 
+def test_an_event_of_no_duration_is_an_impulse_with_the_area_of_one_second():
+    lags_s = np.arange(-5.0, 30)
+    expected = (stats.gamma.pdf(lags_s, 6) - stats.gamma.pdf(lags_s, 16) / 6) / (5 / 6)
+    response = response_to([Event(10, 0, "task"), Event(100, 0, "task")], "spm", 50)
+    np.testing.assert_allclose(response(10 + lags_s), expected, atol=1e-4)
+
+
+def test_the_balloon_answers_an_impulse_much_as_it_does_one_second():
+    impulse, second = (
+        response_to([event], "balloon", 50) for event in (Event(10, 0), Event(9.5, 1))
+    )
+    times_s = np.arange(45.0)
+    np.testing.assert_allclose(impulse(times_s), second(times_s), atol=0.05 * second(times_s).max())
+
+
 def test_the_approach_to_steady_state_is_that_of_pulse_after_pulse():
     physics, t1_s = Physics(flip_degrees=50), np.array([1.33, 0.83, 4.0])
     magnetisation = [np.ones(3)]
