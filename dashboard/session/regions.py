@@ -92,7 +92,8 @@ class RegionDialog(QDialog):
         )
         self.label.setEditable(True)
         self.label.addItems([f"{number} {name}" for number, name in labels or ()])
-        self.contrast = QLineEdit(console.toolbar.contrast.currentData() or "")
+        on_view = console.toolbar.contrast.currentData() if console.toolbar.pattern is None else ""
+        self.contrast = QLineEdit(on_view or "")
         self.contrast.setToolTip("One of the run's, or any other, as in faces - houses")
         self.voxels, self.radius = QLineEdit("60"), QLineEdit("8")
         self.voxels.setValidator(QIntValidator(1, 1_000_000, self))

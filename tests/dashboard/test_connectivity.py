@@ -5,6 +5,8 @@ import pytest
 from nilearn import signal as cleaning
 
 import rt
+from dashboard.feeds.data import SessionData
+from dashboard.session.regions import RegionDialog
 from rt.core.geometry import MOTION_COLUMNS
 from rt.deliver.display.connectivity import matrix_of
 from rt.deliver.display.series import column
@@ -48,6 +50,8 @@ def test_the_matrix_and_the_pattern_are_shown_live_and_afterwards(qtbot, tmp_pat
         assert (scene.unit, scene.overlay.values.max()) == ("%", pytest.approx(0.5, abs=0.01))
         assert scene.overlay.shown[scene.voxel]
         assert not console.threshold.isVisible()
+        session = SessionData({"next": {}, "signals": ["s"]}, {"labels": None}, {})
+        assert RegionDialog(console, session, console).contrast.text() == ""
         assert table.verticalHeaderItem(2).text() == "3  <b>front"
         return [table.item(0, k).text() for k in range(3)]
 
