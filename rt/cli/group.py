@@ -30,7 +30,11 @@ def group(
         bool, typer.Option("--native", help="The scans are in one space already.")
     ] = False,
     method: Annotated[
-        str, typer.Option(metavar="M", help="fwe, cluster, fdr, bonferroni or uncorrected.")
+        str,
+        typer.Option(
+            metavar="M",
+            help="fwe, cluster, fdr, bonferroni or uncorrected. calibrated is taken as fdr.",
+        ),
     ] = "fdr",
     alpha: Annotated[float, typer.Option(metavar="A")] = 0.05,
     regions: Annotated[

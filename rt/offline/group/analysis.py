@@ -135,6 +135,11 @@ def _subjects(request: Request) -> dict[str, Subject]:
 
 def _space(request: Request, runs: list[RecordedRun], is_fixed: bool) -> Image | None:
     """The image whose grid is used, or None for MNI space."""
+    if unoriented := [run.folder for run in runs if not run.series.is_oriented]:
+        raise SettingsError(
+            f"{unoriented[0]} does not say how it is oriented, so left and right are unknown. "
+            "Replay its scanner files with input.geometry set."
+        )
     lacking = [run.folder for run in runs if not has_mni(run)]
     if request.is_native or (is_fixed and lacking):
         if request.atlas or any(

@@ -146,3 +146,18 @@ def test_mistakes_get_one_line(people, tmp_path, numbers, options, message):
         1,
         True,
     )
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_run_with_no_left_or_right_is_refused_with_advice_that_suits_a_run(tmp_path, place):
+    folders = [run_with(tmp_path, 4, 0).folder]
+    image = nib.load(tmp_path / "b.nii")
+    bare = nib.Nifti1Image(image.get_fdata(), None)
+    bare.header.set_zooms(image.header.get_zooms())
+    nib.save(bare, tmp_path / "bare.nii")
+    (run,) = rt.replay(tmp_path / "bare.nii", tmp_path, settings_with(*STUDY, "input.tr=2"))
+    folders.insert(place, run.folder)
+    outcome = rtfmri("group", *folders, "--native", cwd=tmp_path)
+    assert outcome.returncode == 2
+    assert f"{run.folder} does not say how it is oriented" in outcome.stderr
+    assert "input.geometry" in outcome.stderr
