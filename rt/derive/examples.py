@@ -87,13 +87,8 @@ class Probe:
             replace(study, settings=settings, feedback=[Plan(signal, [], decoder=self.decoder)])
         )
         for result in settled(pipeline, replayed(run, pipeline, stop, has_maps=False)):
-            for alarm in result.alarms:
-                if (
-                    alarm.code in ("not_aligned", "region_out_of_view")
-                    and f'"{SIGNAL}"' in alarm.message
-                ):
-                    cause = alarm.message.partition(": ")[2]
-                    raise RtfmriError(f"{run.folder.name} cannot be used: {cause}")
+            if pipeline.layout and (cause := pipeline.layout.feedback.refusals.get(SIGNAL)):
+                raise RtfmriError(f"{run.folder.name} cannot be used: {cause}.")
             yield result, pipeline
 
 

@@ -16,14 +16,14 @@ from sklearn.preprocessing import StandardScaler
 
 import rt
 from rt.analyse.pipeline.settled import settled
-from rt.core.errors import SettingsError
+from rt.core.errors import RtfmriError, SettingsError
 from rt.derive.chance import permutation_p
-from rt.derive.examples import gather_examples
+from rt.derive.examples import SIGNAL, Probe, gather_examples
 from rt.derive.folds import Chooser
 from rt.derive.selection import replayed
 from rt.derive.training import train
 from rt.study.config import TrainingSettings
-from rt.study.feedback.decoder import read_decoder
+from rt.study.feedback.decoder import Preparation, read_decoder
 from tests.support.feedback import signal
 from tests.support.images import save_run, settings_with
 from tests.support.live import rtfmri
@@ -169,6 +169,25 @@ def test_a_voxel_that_only_cancels_noise_has_a_weight_but_no_pattern(phantoms):
     assert decoder.weights[1, 1] < -0.7 * decoder.weights[1, 0]
     carrier, canceller = decoder.patterns[1][examples.probe.mask][:2]
     assert abs(canceller) < 0.3 * carrier
+
+
+@pytest.mark.slow
+def test_a_run_that_cannot_be_aligned_is_refused_with_the_cause(phantoms):
+    probe = Probe.of(phantoms[0], Preparation())
+    noise = np.random.default_rng(0).random(probe.mask.shape, np.float32)
+    decoder = replace(probe.decoder, reference=replace(probe.reference, voxels=noise))
+    with pytest.raises(RtfmriError, match=r"^run-02 cannot be used: .*align.*[^.]\.$"):
+        list(replace(probe, decoder=decoder).results(phantoms[1]))
+
+
+@pytest.mark.slow
+def test_a_run_is_used_if_only_its_damaged_first_volume_cannot_be_aligned(phantoms, tmp_path):
+    first, *rest = task_volumes(1, (10, 42, 74), 54, 6)[:12]
+    noise = np.random.default_rng(0).permutation(first.voxels.ravel()).reshape(first.shape)
+    path = save_run(tmp_path / "b.nii", [replace(first, voxels=noise), *rest])
+    (run,) = rt.replay(path, tmp_path, settings_with(TWO, "output.report=false"))
+    results = [result for result, _ in Probe.of(phantoms[0], Preparation()).results(run)]
+    assert [SIGNAL in result.features for result in results] == [False] + [True] * 11
 
 
 def test_voxels_are_chosen_as_by_scikit_learn():

@@ -66,6 +66,7 @@ class FeedbackStage:
         self.region_weights: dict[str, list[Floats]] = {}
         self.supports: dict[str, Floats] = {}
         self.patterns: dict[str, Callable[[], Floats]] = {}
+        self.refusals: dict[str, str] = {}  # why a signal could not be placed in this run
         self._features: dict[str, Floats32] = {}
         self._has_trials = bool(study.settings.trial_columns)
         self._alarms = alarms
@@ -266,5 +267,6 @@ class FeedbackStage:
 
     def _refuse(self, plan: Plan, problem: OutOfView | NotAligned) -> None:
         name = plan.settings.name
+        self.refusals[name] = str(problem)
         code = "region_out_of_view" if isinstance(problem, OutOfView) else "not_aligned"
         self._alarms.once(code, f'There will be no "{name}" feedback: {problem}.', "error", name)
