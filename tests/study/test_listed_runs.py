@@ -4,9 +4,10 @@ import pytest
 
 import rt
 from rt.analyse.checks import check_entries
+from rt.offline.design_review import review_design
 from rt.study.config.runs import UNLISTED, all_outlets, settings_by_entry
 from rt.study.config.session import check_code
-from rt.study.entries import load_entries
+from rt.study.entries import listed, load_entries
 from rt.study.templates import NAMES, template_text
 
 BLOCKS = 'model.blocks = {order = ["a", "rest", "b", "rest"], duration_s = 10, repeats = 4}\n'
@@ -176,3 +177,5 @@ def test_every_template_passes_its_checks(tmp_path, name):
     (tmp_path / "study.toml").write_text(template_text(name))
     studies = load_entries(rt.load_settings(tmp_path / "study.toml"))
     assert len(studies) > 1 and not check_entries(studies)
+    reviews = [review_design(study) for study in listed(studies).values()]
+    assert [each for review in reviews if review.contrasts for each in review.warnings] == []
