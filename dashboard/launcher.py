@@ -13,7 +13,7 @@ from rt.core.errors import SettingsError
 from rt.core.processes import start_apart
 from rt.deliver.record.folders import check_writable
 from rt.study.config import load_settings
-from rt.study.config.network import host_and_port
+from rt.study.config.network import from_this_machine, host_and_port
 
 
 class Launched:
@@ -70,13 +70,12 @@ class LaunchedEngine(Launched):
         ):
             raise SettingsError("The study's runs have their own designs. Empty the Events field.")
         stream = settings.stream
-        host, port = host_and_port(stream.publish)
         if "out" not in options:
             raise SettingsError("Choose an output folder.")
-        if not port:
+        if not host_and_port(stream.publish)[1]:
             raise SettingsError("The window cannot find a port of *. Give stream.publish a number.")
         check_writable(options["out"])
-        self.address = f"tcp://{host.replace('0.0.0.0', '127.0.0.1')}:{port}"
+        self.address = from_this_machine(stream.publish)
         self.keys = stream.keys
         arguments = [f"--{name}={path}" for name, path in options.items()]
         arguments += [f"--participant={participant}"] * bool(participant)

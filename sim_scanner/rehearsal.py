@@ -13,7 +13,7 @@ from rt.client import Client, EngineError
 from rt.core.errors import RtfmriError
 from rt.core.network.serving import listen
 from rt.study.config import Settings, settings_from_dict
-from rt.study.config.network import RECEIVERS, host_and_port
+from rt.study.config.network import RECEIVERS, from_this_machine, host_and_port
 from rt.study.config.runs import all_outlets, settings_by_entry
 from rt.study.entries import listed, load_entries
 from rt.study.study import ASSUMED_TR_S
@@ -47,9 +47,7 @@ class Rehearsal:
 
     def play(self, folder: Path, addresses: Mapping[str, str]) -> None:
         """Scan each run once the engine is ready for it, as an operator would."""
-        publish, control = (
-            addresses[n].replace("0.0.0.0", "127.0.0.1") for n in ("publish", "control")
-        )
+        publish, control = (from_this_machine(addresses[n]) for n in ("publish", "control"))
         turns = [e.name for e in self.settings.run for _ in range(e.repeats)] or list(self.phantoms)
         with Client(publish, control, (), self.settings.stream.keys) as engine:
             try:

@@ -16,6 +16,7 @@ from rt.core.errors import explain
 from rt.deliver.display import wording
 from rt.offline.design_review import Review, errors_of, review_design
 from rt.study.config.document import StudyDocument
+from rt.study.design.events import as_row
 from rt.study.entries import fixed_t1, listed, load_entries
 
 _PAUSE_MS, _MOST_EVENTS = 150, 2000
@@ -51,9 +52,7 @@ def examine(text: str, path: Path, number: int) -> Findings:
             if at == min(number, len(studies) - 1):
                 _describe(found, name, review)
                 found.events = [
-                    {"onset": e.onset_s, "duration": e.duration_s, "trial_type": e.condition}
-                    for e in study.timed(review.tr_s).events
-                    if e.onset_s < found.length_s
+                    as_row(e) for e in study.timed(review.tr_s).events if e.onset_s < found.length_s
                 ][:_MOST_EVENTS]
     except Exception as error:  # noqa: BLE001 - whatever is typed, the editor stays
         found.errors.append(explain(error))

@@ -48,7 +48,7 @@ def anatomy(
             f"The edges are drawn in {out}."
             + f' To use the fit: anatomy.fit = "{out}".' * bool(epi)
         )
-    if poor := [name for name, score in scores.items() if not score >= limits[name]]:
+    if poor := settings.anatomy.poor_scores(scores, t1 is not None):
         raise RtfmriError(
             f"The {poor[0]} is poor. Are the images of one whole head, rightly oriented?"
         )

@@ -42,14 +42,14 @@ def start(*arguments: object, is_quiet: bool = False) -> "subprocess.Popen[bytes
 def start_dashboard(
     address: str, keys: Path | None, is_headless: bool
 ) -> "subprocess.Popen[bytes] | None":
+    from rt.study.config.network import from_this_machine  # pydantic is slow to load
+
     if is_headless:
         return None
     if not has_display():
         print("There is no display, so the dashboard stays closed.")
         return None
-    return start(
-        "dashboard", address.replace("0.0.0.0", "127.0.0.1"), *["--keys", keys] * bool(keys)
-    )
+    return start("dashboard", from_this_machine(address), *["--keys", keys] * bool(keys))
 
 
 def end(process: "subprocess.Popen[bytes] | None") -> None:

@@ -14,7 +14,7 @@ from rt.derive.networks.saving import are_kept, select_network
 from rt.derive.selection import needs_a_replay, select
 from rt.study.config import RegionSettings, TrainingSettings
 from rt.study.regions import read_region
-from rt.study.sources import state_of
+from rt.study.sources import State, state_of
 
 Recipe = RegionSettings | TrainingSettings
 _LEAST_OVER_CHANCE, _ALPHA = 0.1, 0.05
@@ -31,10 +31,14 @@ class Made:
 
 def path_for(name: str, recipe: Recipe, runs: Sequence[RecordedRun], folder: Path) -> Path:
     """A file's name that changes with all that goes into it."""
-    limit = state_of([recipe.within.file] if recipe.within and recipe.within.file else [])
-    digest = _digest(runs, recipe.model_dump_json(), limit)
+    digest = _digest(runs, recipe.model_dump_json(), state_of_limit(recipe))
     suffix = ".npz" if isinstance(recipe, TrainingSettings) else ".nii.gz"
     return folder / f"{map_stems([name])[name][:60]}-{digest}{suffix}"
+
+
+def state_of_limit(recipe: Recipe) -> State:
+    """A value that changes when the file does that the recipe's `within` names."""
+    return state_of([recipe.within.file] if recipe.within and recipe.within.file else [])
 
 
 def is_slow(recipe: Recipe, runs: Sequence[RecordedRun], folder: Path) -> bool:

@@ -50,11 +50,12 @@ class AnatomyStage:
             self._problem = placement.anatomy = "there is no anatomical fit"
             self._alarms.add("anatomy_failed", f"There is no anatomical fit: {problem}.", "error")
             return
-        limits = self._study.settings.anatomy.least_scores("t1" in fit.pictures)
+        settings, has_t1 = self._study.settings.anatomy, "t1" in fit.pictures
         scores = ", ".join(f"{name} {score:.2f}" for name, score in fit.scores.items())
-        if poor := [name for name, score in fit.scores.items() if not score >= limits[name]]:
+        if poor := settings.poor_scores(fit.scores, has_t1):
             self._problem = placement.anatomy = "the anatomical fit is poor"
-            message = f"The {poor[0]} is poor ({scores}; it needs {limits[poor[0]]:g})"
+            least = settings.least_scores(has_t1)[poor[0]]
+            message = f"The {poor[0]} is poor ({scores}; it needs {least:g})"
             advice = "Look at its edges: is the T1 this person's? It is not used."
             self._alarms.add("poor_fit", f"{message}. {advice}", "error")
         else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rt.core.arrays import Booleans, Floats
-from rt.study.design.events import Event
+from rt.study.design.events import Event, as_row
 from rt.study.design.matrix import Design
 
 _LEAST_SPARE_VOLUMES = 3  # with fewer, the fit would only join the dots
@@ -40,10 +40,7 @@ def fit_timecourse(
     return {
         "signal": _listed(signal),
         "fit": _listed(fit),
-        "events": [
-            {"onset": e.onset_s, "duration": e.duration_s, "trial_type": e.condition}
-            for e in events
-        ],
+        "events": [as_row(e) for e in events],
         "trials": {
             name: _trial_average(
                 percent, [e for e in events if e.condition == name], design.tr_s, slice_time_s

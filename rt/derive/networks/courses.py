@@ -93,7 +93,6 @@ def _anatomy_of(run: RecordedRun) -> Anatomy:
 
         reference = read_reference(run.folder)
         anatomy = Anatomy(build_fit(reference, None, None), reference.grid, None, None)
-    limits = run.settings.anatomy.least_scores("t1" in anatomy.fit.pictures)
-    if not all(score >= limits[name] for name, score in anatomy.fit.scores.items()):
+    if run.settings.anatomy.poor_scores(anatomy.fit.scores, "t1" in anatomy.fit.pictures):
         raise RtfmriError(f"{run.folder.name} fits MNI space poorly, so no network can be placed.")
     return anatomy

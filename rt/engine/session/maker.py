@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 from rt.core.errors import RtfmriError
 from rt.deliver.record.reader import RecordedRun
-from rt.derive.made import Made, Recipe, is_slow, look_up, make, path_for
+from rt.derive.made import Made, Recipe, is_slow, look_up, make, path_for, state_of_limit
 from rt.derive.worker import in_worker
 from rt.study.config import RegionSettings
-from rt.study.sources import state_of
 
 _SAVING_S = 45.0
 
@@ -51,8 +50,7 @@ class Maker:
         self, name: str, recipe: Recipe, sources: tuple[Source, ...], folder: Path
     ) -> Future[Made]:
         """The job for this recipe. One that the disk made fail is tried again."""
-        limit = state_of([recipe.within.file] if recipe.within and recipe.within.file else [])
-        key = (name, recipe.model_dump_json(), sources, folder, limit)
+        key = (name, recipe.model_dump_json(), sources, folder, state_of_limit(recipe))
         with self._lock:
             job = self._jobs.get(key)
             if job is None or (job.done() and not _stands(job)):

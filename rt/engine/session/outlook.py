@@ -12,6 +12,7 @@ from rt.deliver.report.pictures import region_picture
 from rt.deliver.stream.replies import pack_array
 from rt.engine.session.maker import Maker
 from rt.engine.session.personal import Order, Personal, personalised
+from rt.study.design.events import as_row
 from rt.study.entries import fixed_t1
 from rt.study.labels import in_words, labelled_regions
 from rt.study.regions import as_mask, read_region
@@ -58,10 +59,7 @@ def outlook_on(order: Order, maker: Maker) -> Outlook:
         "regions": regions | {name: made.description for name, made in personal.made.items()},
     }
     drawn = {
-        "events": [
-            {"onset": e.onset_s, "duration": e.duration_s, "trial_type": e.condition}
-            for e in events[:_MOST_EVENTS]
-        ],
+        "events": [as_row(e) for e in events[:_MOST_EVENTS]],
         "regions": _drawn(personal),
     }
     problems = [alarm for alarm in (*news, *check_study(study)) if alarm.level != "info"]

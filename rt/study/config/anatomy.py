@@ -1,5 +1,6 @@
 """The settings of anatomy and standard space."""
 
+from collections.abc import Mapping
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -25,6 +26,11 @@ class AnatomySettings(Section):
             else self.least_normalisation
         )
         return {"coregistration": self.least_coregistration, "normalisation": least}
+
+    def poor_scores(self, scores: Mapping[str, float], has_t1: bool) -> list[str]:
+        """The names of a fit's scores that are under their limits, or are not numbers."""
+        limits = self.least_scores(has_t1)
+        return [name for name, score in scores.items() if not score >= limits[name]]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -43,6 +43,12 @@ def host_and_port(address: str) -> tuple[str, int]:
     return host.replace("*", "0.0.0.0"), 0 if port == "*" else int(port)
 
 
+def from_this_machine(address: str) -> str:
+    """Where a client here reaches a socket bound to `address`. Every interface means loopback."""
+    host, port = host_and_port(address)
+    return f"tcp://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
+
+
 def is_loopback(address: str) -> bool:
     try:
         return ipaddress.ip_address(host_and_port(address)[0]).is_loopback

@@ -44,6 +44,11 @@ class Event:
             raise ValueError("a modulation is not a finite number")
 
 
+def as_row(event: Event) -> dict[str, float | str]:
+    """An event's onset and duration in seconds and its condition, under their BIDS names."""
+    return {"onset": event.onset_s, "duration": event.duration_s, "trial_type": event.condition}
+
+
 def block_durations_s(blocks: BlockSettings) -> tuple[float, ...]:
     return blocks.duration_s * (len(blocks.order) // len(blocks.duration_s))
 
