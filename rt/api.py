@@ -46,6 +46,7 @@ def replay(
 
 
 def open_run(folder: str | Path) -> RecordedRun:
+    """Open a run folder, to read its tables, maps and settings."""
     return RecordedRun(folder)
 
 

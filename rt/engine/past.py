@@ -79,11 +79,8 @@ def _read(
     recorded: RecordedRun, is_last: bool, studies: Mapping[str, Study], code: str
 ) -> PastRun | None:
     is_open = is_last and recorded.status == "running"
-    ending: Ending
-    marks, ending = (
-        read_marks(recorded.folder, len(recorded.volumes)),
-        recorded.info.get("ending") or "crash",
-    )
+    marks = read_marks(recorded.folder, len(recorded.volumes))
+    ending: Ending = recorded.info.get("ending") or "crash"
     if marks is None and not is_open:
         return None
     if is_open:

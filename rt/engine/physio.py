@@ -30,10 +30,9 @@ class PhysioService:
 
     def __init__(self, report: Callable[[Alarm], None]) -> None:
         self._report = report
-        self._pushed, self._pushed_clocks = (
-            Inbox(),
-            dict[frozenset[str], tuple[ArrivalClock, float]](),
-        )
+        self._pushed = Inbox()
+        # For each set of channels: its clock, and the seconds of samples that it has sent.
+        self._pushed_clocks: dict[frozenset[str], tuple[ArrivalClock, float]] = {}
         self._settings = PhysioSettings()
         self._readers: list[_Reader] = []
         self._run: _RunClock | None = None
@@ -51,9 +50,7 @@ class PhysioService:
 
     def tell_before_the_run(self) -> None:
         """Say once what is wrong with a source, unless it is a file that may still be made."""
-        for problem in {
-            p for reader in self._readers for p in reader.problems(is_early=True)
-        } - self._told:
+        for problem in self._problems(is_early=True) - self._told:
             self._told.add(problem)
             self._report(Alarm("physio_source", problem))
 
@@ -85,10 +82,8 @@ class PhysioService:
         clock, tr_s = self._run, run.layout.timing.tr_s
         until_s = (arrival.volume.index + 1) * tr_s
         clock.follow(arrival.seen_at_s - until_s)
-        first_s, clock.until_s = (
-            max(clock.until_s - _PATIENCE_S - _OVERLAP_S, until_s - KEPT_S),
-            until_s,
-        )
+        first_s = max(clock.until_s - _PATIENCE_S - _OVERLAP_S, until_s - KEPT_S)
+        clock.until_s = until_s
         samples: dict[str, Stretch] = {}
         for inbox in (self._pushed, *(reader.inbox for reader in self._readers)):
             samples |= clock.playhead.cut(inbox.between("run", first_s, until_s), 0.0, until_s)
@@ -101,7 +96,7 @@ class PhysioService:
             )
         run.pipeline.physio.feed(samples)
         if until_s > _PATIENCE_S:
-            for problem in {p for reader in self._readers for p in reader.problems()} - clock.told:
+            for problem in self._problems(is_early=False) - clock.told:
                 clock.told.add(problem)
                 self._report(without_physio(problem))
 
@@ -117,6 +112,9 @@ class PhysioService:
         """End the threads."""
         for reader in self._readers:
             reader.close()
+
+    def _problems(self, is_early: bool) -> set[str]:
+        return {problem for reader in self._readers for problem in reader.problems(is_early)}
 
 
 class _RunClock:
@@ -157,7 +155,7 @@ class _Reader:
         self._closing = threading.Event()
         threading.Thread(target=self._serve, name="physio", daemon=True).start()
 
-    def problems(self, is_early: bool = False) -> list[str]:
+    def problems(self, is_early: bool) -> list[str]:
         return [
             text for text, is_empty in self._problems.copy().values() if not (is_early and is_empty)
         ]

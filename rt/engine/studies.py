@@ -44,7 +44,7 @@ def stored_run(
     """The study and the volumes of a run folder or of scanner files. A replay is of no visit."""
     name = (settings and settings.session.study) or name
     if not is_run_folder(source):
-        study = study_of_files(source, settings or Settings())
+        study = _study_of_files(source, settings or Settings())
         prepared = Prepared(study, out, {"study": name, "visit": None}, {})
         return prepared, stored_items(source, study.settings.input)
     recorded = RecordedRun(source)
@@ -78,7 +78,7 @@ def _instead(old: object, new: object, part: object) -> object:
     return new if part == old else part
 
 
-def study_of_files(source: Path, settings: Settings) -> Study:
+def _study_of_files(source: Path, settings: Settings) -> Study:
     """A BIDS run brings its events, unless the settings have their own."""
     tables = (
         [] if settings.model.events or settings.model.blocks else inherited(source, "events.tsv")

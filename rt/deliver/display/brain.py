@@ -71,15 +71,13 @@ class Brain:
             filled = np.flatnonzero(head.any(axis=_PLANES[axis]))
             if axis != self.slice_axis:
                 self._crop[axis] = slice(max(filled[0] - 3, 0), filled[-1] + 4)
-        self._numbers = self._upright(np.arange(grey.size, dtype=np.int32).reshape(grey.shape))
-        self.counts: tuple[int, ...] = self._numbers.shape
+        self._number_the_places()
 
     def with_all_of(self, mask: Booleans) -> "Brain":
         """Itself, uncropped if the crop would hide part of the mask."""
         if np.count_nonzero(self._upright(mask)) < np.count_nonzero(mask):
             self._crop = [slice(None)] * 3
-            self._numbers = self._upright(np.arange(mask.size, dtype=np.int32).reshape(mask.shape))
-            self.counts = self._numbers.shape
+            self._number_the_places()
         return self
 
     def sides(self, axis: int) -> str:
@@ -268,6 +266,12 @@ class Brain:
                 y += high + gap
             left += slack + scale * wide_mm
         return laid
+
+    def _number_the_places(self) -> None:
+        """Note which voxel lies at each place of the crop, and how many places each axis has."""
+        numbers = np.arange(math.prod(self.grid.shape), dtype=np.int32)
+        self._numbers = self._upright(numbers.reshape(self.grid.shape))
+        self.counts: tuple[int, ...] = self._numbers.shape
 
     def _upright(self, voxels: Array) -> Array:
         """`voxels` may split each of the grid's into several."""

@@ -78,14 +78,14 @@ def region_colours(names: Iterable[str]) -> dict[str, str]:
     return dict(zip(names, itertools.cycle(REGION_COLOURS)))
 
 
-def white_level(voxels: Array) -> float:
+def _white_level(voxels: Array) -> float:
     sample = np.nan_to_num(voxels.ravel(order="K")[:: 1 + voxels.size // 50_000])
     return float(np.percentile(sample, 99.5)) or 1.0
 
 
 def as_grey(voxels: Array, like: Array | None = None, white: float | None = None) -> Array:
     """Unless `white` is given, the brain is grey enough for any overlay to stand out."""
-    gain = np.float32(255 / (white or 1.2 * white_level(voxels if like is None else like)))
+    gain = np.float32(255 / (white or 1.2 * _white_level(voxels if like is None else like)))
     return np.clip(np.nan_to_num(voxels) * gain, 0, 255).astype(np.uint8)
 
 

@@ -48,7 +48,7 @@ def methods_paragraph(run: RecordedRun) -> str:
         f"{run.info['versions']['rtfmri']}.",
         *preprocessing(run),
         *(_model(settings, run) if run.info["contrasts"] else ()),
-        *(feedback_sentence(signal) for signal in settings.feedback),
+        *(_feedback_sentence(signal) for signal in settings.feedback),
     ]
     if (anatomy := run.info["anatomy"]) and anatomy["state"] == "ready":
         source = "The EPI was normalised"
@@ -149,7 +149,7 @@ def _model(settings: Settings, run: RecordedRun) -> list[str]:
     return [*sentences, f"Maps were thresholded at {run.info['threshold']} ({tails} for t tests)."]
 
 
-def feedback_sentence(signal: FeedbackSettings) -> str:
+def _feedback_sentence(signal: FeedbackSettings) -> str:
     """A signal's kind and shaping, in short."""
     steps = [f"with {regressed(signal)} regressed out"] if signal.regress else []
     steps += ["despiked"] * signal.despike

@@ -88,9 +88,7 @@ class ControlServer:
 
     def _answer(self, script: str, request: AnyRequest) -> dict[str, Any]:
         if isinstance(request, NewSamples):  # a recorder is no task script
-            if self.commands is None:
-                raise RequestError("The engine is still starting.")
-            self.commands.add_physio(request.channels, request.rate_hz, request.start)
+            self._require_commands().add_physio(request.channels, request.rate_hz, request.start)
             return {}
         met_at_s = self.commands.meet(script) if self.commands else -math.inf
         if isinstance(request, TrialOf):
@@ -114,17 +112,21 @@ class ControlServer:
             self._callers.name(script, request.role)
             answer: dict[str, Any] = getattr(self._replies, request.op)()
             return answer
-        if self.commands is None:
-            raise RequestError("The engine is still starting.")
+        commands = self._require_commands()
         if isinstance(request, Command):
-            getattr(self.commands, request.op)()
+            getattr(commands, request.op)()
             return {}
         if isinstance(request, OfTheSession):
-            return self._of_the_session(self.commands, request)
+            return self._of_the_session(commands, request)
         name, weights = request.trial_type.strip(), (request.modulation, request.modulators)
         event = Event(request.onset or 0.0, request.duration, name, *weights)
-        event = self.commands.add_event(script, event, request.onset is None)
+        event = commands.add_event(script, event, request.onset is None)
         return {"onset": event.onset_s, "known_from": event.known_from}
+
+    def _require_commands(self) -> Commands:
+        if self.commands is None:
+            raise RequestError("The engine is still starting.")
+        return self.commands
 
     def _of_the_session(self, commands: Commands, request: OfTheSession) -> dict[str, Any]:
         if (desk := commands.desk) is None:
