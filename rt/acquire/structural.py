@@ -11,6 +11,7 @@ from rt.acquire.formats.part import Part
 from rt.acquire.sources.assembly import stack_slices
 from rt.acquire.sources.files import IndexedFile, index_files, walk
 from rt.core.errors import BadFile, SettingsError
+from rt.core.privacy import PERSON_MARK
 from rt.study.config import InputSettings
 from rt.study.userfiles.images import Image, read_image
 
@@ -43,12 +44,12 @@ def find_t1(places: Sequence[Path], series_uid: str | None) -> Image | None:
     paths = [path for place in places for path in (walk(place) if place.is_dir() else [place])]
     paths = sorted(filter(Path.exists, paths), key=lambda path: path.stat().st_mtime)
     groups = index_files(paths[-_MOST_FILES:], InputSettings())[0]
-    sessions = {_session(files[0].first) for files in groups if files[0].series.uid == series_uid}
+    runs = [files[0].first for files in groups if files[0].series.uid == series_uid]
     candidates = [
         files
         for files in groups
         if files[0].first.not_bold
-        and (series_uid is None or _session(files[0].first) in sessions)
+        and (series_uid is None or any(_is_same_visit(files[0].first, run) for run in runs))
         and not _OTHER_NAMES.search(files[0].series.description)
         and _is_fine_enough(files[0].first)
     ]
@@ -65,9 +66,10 @@ def find_t1(places: Sequence[Path], series_uid: str | None) -> Image | None:
     return None
 
 
-def _session(part: Part) -> tuple[str, str]:
-    """When the visit began, and who was scanned. Anonymised exports give everyone one date."""
-    return part.started, part.person
+def _is_same_visit(one: Part, other: Part) -> bool:
+    """Anonymised exports give everyone one date. A pushed image has only a hash of its person."""
+    can_compare = one.person.startswith(PERSON_MARK) == other.person.startswith(PERSON_MARK)
+    return one.started == other.started and (one.person == other.person or not can_compare)
 
 
 def _is_fine_enough(part: Part) -> bool:

@@ -189,6 +189,10 @@ def test_another_persons_t1_is_not_taken_though_the_dates_are_the_same(tmp_path)
     np.testing.assert_array_equal(find_t1([tmp_path], like.SeriesInstanceUID).voxels, own.voxels)
     shutil.rmtree(tmp_path / "own")
     assert find_t1([tmp_path], like.SeriesInstanceUID) is None
+    # A pushed run names nobody, so a T1 among the files is still its own.
+    like.ClinicalTrialSubjectID = "rtfmri:0123"
+    like.save_as(tmp_path / files[0].name)
+    np.testing.assert_array_equal(find_t1([tmp_path], like.SeriesInstanceUID).voxels, other.voxels)
 
 
 @pytest.mark.parametrize(
