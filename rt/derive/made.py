@@ -10,8 +10,7 @@ from rt.core.files import replace_file, write_json
 from rt.deliver.record.folders import map_stems
 from rt.deliver.record.images import write_nifti
 from rt.deliver.record.reader import RecordedRun
-from rt.derive.networks.saving import are_kept, select_network
-from rt.derive.selection import needs_a_replay, select
+from rt.derive.selection import Selection, needs_a_replay, select
 from rt.study.config import RegionSettings, TrainingSettings
 from rt.study.regions import read_region
 from rt.study.sources import State, state_of
@@ -45,9 +44,11 @@ def is_slow(recipe: Recipe, runs: Sequence[RecordedRun], folder: Path) -> bool:
     """Whether making it takes a replay, and so some seconds."""
     if isinstance(recipe, TrainingSettings):
         return True
-    return (
-        not are_kept(_of_networks(runs, folder)) if recipe.network else needs_a_replay(runs, recipe)
-    )
+    if not recipe.network:
+        return needs_a_replay(runs, recipe)
+    from rt.derive.networks.saving import are_kept  # it loads the kernels
+
+    return not are_kept(_of_networks(runs, folder))
 
 
 def look_up(path: Path) -> Made | None:
@@ -65,11 +66,16 @@ def make(recipe: Recipe, runs: Sequence[RecordedRun], path: Path) -> None:
     if isinstance(recipe, TrainingSettings):
         description, doubt = _train(recipe, runs, path)
     else:
-        kept = _of_networks(runs, path.parent)
-        chosen = select_network(runs, recipe, kept) if recipe.network else select(runs, recipe)
+        chosen = _network(recipe, runs, path.parent) if recipe.network else select(runs, recipe)
         write_nifti(path, chosen.image.to_bytes())
         description, doubt = chosen.description, chosen.shortfall
     write_json(_notes_of(path), {"description": description, "doubt": doubt})
+
+
+def _network(recipe: RegionSettings, runs: Sequence[RecordedRun], folder: Path) -> Selection:
+    from rt.derive.networks.saving import select_network  # it loads the kernels
+
+    return select_network(runs, recipe, _of_networks(runs, folder))
 
 
 def _train(recipe: TrainingSettings, runs: Sequence[RecordedRun], path: Path) -> tuple[str, str]:

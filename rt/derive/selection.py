@@ -4,14 +4,13 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
 from rt.analyse.anatomy.placed import Anatomy
 from rt.analyse.inference.clusters import TOUCHING
-from rt.analyse.pipeline import Pipeline
-from rt.analyse.preprocess.motion import register
 from rt.core.arrays import Array, Booleans, Floats
 from rt.core.errors import RtfmriError, SettingsError
 from rt.core.limits import MAX_VOLUMES
@@ -26,6 +25,9 @@ from rt.study.regions import Awaited, Region, Sphere, Standard, read_region
 from rt.study.study import Study
 from rt.study.userfiles.images import Image, read_reference
 from rt.study.userfiles.text import suggestion
+
+if TYPE_CHECKING:
+    from rt.analyse.pipeline import Pipeline
 
 USUAL_Z, _USUAL_VOXELS = 3.1, 100
 _NOT_NEEDED = ("goal", "feedback", "sham", "connectivity")
@@ -125,6 +127,8 @@ def _replayed_z(run: RecordedRun, expression: str) -> Floats:
         raise SettingsError(
             f'{run.folder.name} has no map of "{expression[:200]}". {hint} As a contrast: {cause}'
         ) from None
+    from rt.analyse.pipeline import Pipeline  # it loads the kernels
+
     pipeline = Pipeline(study)
     for _ in replayed(run, pipeline):
         pass
@@ -143,7 +147,7 @@ def bare_study(run: RecordedRun, **sections: object) -> Study:
 
 
 def replayed(
-    run: RecordedRun, pipeline: Pipeline, stop: int = MAX_VOLUMES, has_maps: bool = True
+    run: RecordedRun, pipeline: "Pipeline", stop: int = MAX_VOLUMES, has_maps: bool = True
 ) -> Iterator[Result]:
     """Take the run's volumes, up to index `stop`, through the pipeline."""
     if pipeline.anatomy.is_awaited:
@@ -180,6 +184,8 @@ def on_reference(region: Region, reference: Image, folder: Path) -> Floats:
 def movement_between(earlier: Image | None, later: Image) -> Floats | None:
     if earlier is None or earlier.fingerprint == later.fingerprint:
         return None
+    from rt.analyse.preprocess.motion import register  # it loads the kernels
+
     if (movement := register(earlier.voxels, earlier.grid, later.voxels, later.grid)) is None:
         raise RtfmriError(f"{later.name} cannot be aligned to {earlier.name}.")
     return movement

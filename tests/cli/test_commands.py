@@ -31,6 +31,16 @@ def test_help_loads_nothing_heavy():
     assert "replay" in rtfmri("--help").stdout
 
 
+def test_a_study_is_checked_before_any_kernel_is_compiled(tmp_path):
+    program = (
+        "import sys, rt.cli.console; from rt.engine.engine import Engine; import rt; "
+        "settings = rt.load_settings(overrides=sys.argv[2:]); "
+        "Engine.live(sys.argv[1], sys.argv[1], settings).close(); print('numba' in sys.modules)"
+    )
+    arguments = [sys.executable, "-c", program, tmp_path, *FREE_PORTS]
+    assert subprocess.check_output(arguments, text=True).strip() == "False"
+
+
 def test_the_engine_loads_no_qt_simulator_or_nilearn(tmp_path):
     program = (
         "import sys, rt; rt.replay(*sys.argv[1:]); "
