@@ -7,13 +7,15 @@ from pathlib import Path
 
 PERSON_MARK = "rtfmri:"
 _MOST_REMEMBERED = 1000
+_BETWEEN_NAMES, _WORD = re.compile(r"[\^=\s]+"), re.compile(r"[^\W_]+")
+_BEFORE_MR = re.compile(r"^.*?(?=\.MR\.)")
 _identifiers: dict[str, None] = {}
 
 
 def remember_identifiers(values: Iterable[str]) -> None:
     """Note names and IDs met in headers, so that they can be hidden."""
     for value in values:
-        for word in re.split(r"[\^=\s]+", value):
+        for word in _BETWEEN_NAMES.split(value):
             if len(word) > 2:
                 _identifiers[word.casefold()] = None
     while len(_identifiers) > _MOST_REMEMBERED:
@@ -32,7 +34,7 @@ def without_identifiers(text: str) -> str:
 def safe_name(path: Path) -> str:
     """A file's name without its folders, fit to be logged."""
     # Siemens' offline export begins each name with the patient's.
-    return without_identifiers(re.sub(r"^.*?(?=\.MR\.)", "***", path.name))
+    return without_identifiers(_BEFORE_MR.sub("***", path.name))
 
 
 def person_mark(identity: str, salt: bytes) -> str:
@@ -46,4 +48,4 @@ def person_mark(identity: str, salt: bytes) -> str:
 
 def identity_of(*fields: str) -> str:
     """A person's header fields as one text, however each exporter pads and spells them."""
-    return " ".join(re.findall(r"[^\W_]+", " ".join(fields).casefold()))
+    return " ".join(_WORD.findall(" ".join(fields).casefold()))

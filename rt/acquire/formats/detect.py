@@ -65,11 +65,12 @@ def read_parts(path: Path, settings: InputSettings) -> Iterator[Part]:
     files = companions(path)
     if len(files) > 1 and not all(file.exists() for file in files):
         raise IncompleteFile("lacks the other file of its pair")
-    with files[0].open("rb") as file:
+    with files[0].open("rb", buffering=0) as file:  # each opening takes a while on a share
         head = file.read(_HEAD_BYTES)
+        raw = dicom_file.whole(file) if dicom_file.recognises(head) else None
     try:
-        if dicom_file.recognises(head):
-            yield from dicom_reader.read(files[0], settings)
+        if raw is not None:
+            yield from dicom_reader.read(files[0], raw, settings)
         elif nifti.recognises(head):
             yield from nifti.read(files[0], files[-1], settings)
         elif parrec.recognises(head):

@@ -1,7 +1,7 @@
 """From one slice's Cartesian EPI lines to its image. Arrays are (coil, line, readout)."""
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from rt.core.arrays import Array, Booleans
 

@@ -14,7 +14,7 @@ from typing import Protocol
 from watchdog import events
 
 OnEvent = Callable[[str, str | None], None]
-"""Takes a folder and a file's name in it. With no name, folders are new or events were lost."""
+"""Takes a folder and a file's name in it. With no name, it is time to list the folders."""
 
 _KINDS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,
@@ -79,7 +79,8 @@ class Inotify:
 
         self._on_event = on_event
         self._wanted = flags.CREATE | flags.MODIFY | flags.CLOSE_WRITE | flags.MOVED_TO
-        self._is_of_folder, self._is_last = int(flags.ISDIR), int(flags.IGNORED)
+        # A file that is only created is left to the poller: it is a link, or about to be written.
+        self._is_for_poller, self._is_last = int(flags.ISDIR | flags.CREATE), int(flags.IGNORED)
         self._inotify = INotify()
         try:
             self._root = self._inotify.add_watch(root, self._wanted)
@@ -111,7 +112,7 @@ class Inotify:
             for watch, mask, _, name in self._inotify.read():
                 if mask & self._is_last and watch == self._root:
                     return
-                is_of_file = name and not mask & self._is_of_folder
+                is_of_file = name and not mask & self._is_for_poller
                 changed[self._folders.get(watch, ""), name if is_of_file else None] = None
             for folder, file_name in changed:
                 self._on_event(folder, file_name)

@@ -1,7 +1,6 @@
 """Files as they are written: each is read once, and only when it is whole."""
 
 import contextlib
-import itertools
 import math
 import os
 import queue
@@ -77,6 +76,7 @@ class LiveFiles:
     def __init__(self, settings: InputSettings, salt: bytes) -> None:
         self.earlier = EarlierFiles(settings)
         self._salt = salt
+        self._last_person = "", ""  # an identity and its mark
         # Not a SimpleQueue: its get() never times out if a signal's handler runs past the time.
         self._inbox: queue.Queue[tuple[Path, float] | list[Listed] | Alarm | None] = queue.Queue()
         self._handled: dict[Path, Signature] = {}
@@ -104,7 +104,9 @@ class LiveFiles:
 
     def person_mark(self, identity: str) -> str:
         """What stands for a header's identity today."""
-        return person_mark(identity, self._salt)
+        if (last := self._last_person)[0] != identity:
+            last = self._last_person = identity, person_mark(identity, self._salt)
+        return last[1]
 
     @property
     def is_drained(self) -> bool:
@@ -174,8 +176,9 @@ class LiveFiles:
             parts = read_parts(path, self.earlier.settings)
             for first in parts:
                 yield from self._check_filled(path, mark, first)
-                yield NewFile(path, self._found(first, path, mark, seen_at_s))
-                for part in itertools.chain([first], parts):
+                yield NewFile(path, found := self._found(first, path, mark, seen_at_s))
+                yield found
+                for part in parts:
                     yield self._found(part, path, mark, seen_at_s)
             self._pending.pop(path, None)
             self._handled[path], self._places[path.name, mark] = mark, path

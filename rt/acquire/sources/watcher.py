@@ -23,6 +23,7 @@ _POLL_S = 0.02
 _MTIME_GRAIN_S = 2.5  # a folder can change twice within one tick of a coarse file system's clock
 _GRAIN_NS = int(_MTIME_GRAIN_S * 1e9)
 _EVENTS_TRUSTED_S = 30.0
+_BUSY_S, _MOST_PUT_OFF_S = 0.05, 0.25
 _RESULTS = re.compile(rf"run-\d+|made|combined|{INCOMING_FOLDER}")
 
 
@@ -94,7 +95,11 @@ class FolderWatcher:
         while not self._stopping.wait(_POLL_S):
             now_s, work_s = time.perf_counter(), time.thread_time()
             has_events = now_s - self._last_event_s < _EVENTS_TRUSTED_S
-            if has_events and now_s < next_quick_s:
+            # A look just after an event would take the interpreter from the volume in hand.
+            is_busy = (
+                now_s - self._last_event_s < _BUSY_S and now_s < next_quick_s + _MOST_PUT_OFF_S
+            )
+            if is_busy or (has_events and now_s < next_quick_s):
                 continue
             is_thorough = now_s >= next_thorough_s
             try:

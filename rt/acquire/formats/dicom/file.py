@@ -1,5 +1,6 @@
 """One DICOM file: its header, and its pixels once all of them are there."""
 
+import io
 import struct
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,10 +41,16 @@ def recognises(head: bytes) -> bool:
     return head[128:132] == b"DICM" or is_bare
 
 
-def open_dicom(path: Path) -> DicomFile:
-    if path.stat().st_size > MAX_FILE_BYTES:
+def whole(file: io.FileIO) -> bytes:
+    """All the bytes of an open file. Raises BadFile if there are too many."""
+    if file.seek(0, io.SEEK_END) > MAX_FILE_BYTES:
         raise BadFile(f"is over the limit of {MAX_FILE_BYTES // MEBIBYTE} MiB")
-    raw = path.read_bytes()
+    file.seek(0)
+    return file.readall()
+
+
+def open_dicom(path: Path, raw: bytes) -> DicomFile:
+    """From the `raw` bytes of the file at `path`."""
     if _DEFLATED in raw[:1024]:
         raise BadFile("is deflated DICOM, which no scanner exports")
     if _DIRECTORY in raw[:1024]:

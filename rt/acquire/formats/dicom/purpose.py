@@ -12,6 +12,10 @@ _NAMES = ("SequenceName", "PulseSequenceName", 0x20011020)
 PHILIPS_LABEL, _GE_SEQUENCE, _GE_FAMILY = 0x20051429, 0x0019109C, 0x0019109E
 _ASL = re.compile(r"(?i)(?<![a-z])(3d|p|pc|c)?asl(?![a-z])")
 _FIELD_MAP = re.compile(r"(?i)(?<![a-z])fmap|field.?map|topup|distortion.?map|pepolar")
+_DIFFUSION, _ECHO_PLANAR = re.compile(r"(?i)ep_b\d|dti|dwi"), re.compile(r"(?i)epi|epfid")
+_OTHER_SEQUENCES = re.compile(
+    r"(?<![a-zA-Z])(fm|fl|tfl|tfi|tse|spc|se)r?[23]d|\b(T[12])?(FFE|TFE|TSE|SE)\b"
+)
 _MOST_FIELD_MAP_VOLUMES = 10
 
 
@@ -31,7 +35,7 @@ def why_not_bold(
     if (
         "DIFFUSION" in (*kinds, tags.text(header, "AcquisitionContrast"))
         or tags.number(header, "DiffusionBValue")
-        or re.search(r"(?i)ep_b\d|dti|dwi", name)
+        or _DIFFUSION.search(name)
         or "DIFF" in of_ge.get("IOPT", "")
         or (is_ge and tags.text(header, _GE_FAMILY) == "EPI2" and not is_gradient_echo)
     ):
@@ -68,11 +72,8 @@ def _may_be_echo_planar(header: Header, kinds: list[str], name: str, n_volumes: 
         tags.words(header, "ScanningSequence"),
         tags.text(header, "EchoPlanarPulseSequence"),
     )
-    if "EP" in technique or stated == "YES" or re.search(r"(?i)epi|epfid", name):
+    if "EP" in technique or stated == "YES" or _ECHO_PLANAR.search(name):
         return True
     if not technique and "MOSAIC" in kinds:
         return True
-    is_known_otherwise = re.search(
-        r"(?<![a-zA-Z])(fm|fl|tfl|tfi|tse|spc|se)r?[23]d|\b(T[12])?(FFE|TFE|TSE|SE)\b", name
-    )
-    return (n_volumes or 1) > 1 and not is_known_otherwise
+    return (n_volumes or 1) > 1 and not _OTHER_SEQUENCES.search(name)

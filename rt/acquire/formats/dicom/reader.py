@@ -12,8 +12,8 @@ from rt.acquire.formats.part import Part
 from rt.study.config import InputSettings
 
 
-def read(path: Path, settings: InputSettings) -> Iterator[Part]:
-    file = open_dicom(path)
+def read(path: Path, raw: bytes, settings: InputSettings) -> Iterator[Part]:
+    file = open_dicom(path, raw)
     # Enhanced comes first: XA can say MOSAIC in a file that is not one.
     if tags.has(file.header, "PerFrameFunctionalGroupsSequence"):
         yield from read_enhanced(file)

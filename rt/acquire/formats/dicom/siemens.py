@@ -10,6 +10,8 @@ from rt.acquire.formats.dicom.elements import Header
 _CSA_FIELD = struct.Struct("<64s i 4s i i i")
 _CSA_ITEM = struct.Struct("<4x i 8x")
 _MOST_ITEMS = 2048
+_VALUE = re.compile(rb"\s*=\s*(0x[0-9a-f]+|\d+)")
+_PROGRAM = re.compile(rb"tSequenceFileName\s*=\s*(\S+)")
 
 
 class Csa:
@@ -80,13 +82,16 @@ class Protocol:
         return self._found[name]
 
     def _search(self, name: str) -> int | None:
-        match = re.search(rf"\n{re.escape(name)}\s*=\s*(0x[0-9a-f]+|\d+)".encode(), self._text)
-        return int(match[1], 16 if b"x" in match[1] else 10) if match else None
+        start, at = f"\n{name}".encode(), -1
+        while (at := self._text.find(start, at + 1)) >= 0:
+            if match := _VALUE.match(self._text, at + len(start)):
+                return int(match[1], 16 if b"x" in match[1] else 10)
+        return None
 
     @property
     def program(self) -> str:
         """The sequence's file, such as %SiemensSeq%\\ep2d_bold."""
-        match = re.search(rb"tSequenceFileName\s*=\s*(\S+)", self._text[:4096])
+        match = _PROGRAM.search(self._text[:4096])
         return match[1].decode("latin-1").strip('"') if match else ""
 
     @property

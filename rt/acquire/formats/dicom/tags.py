@@ -14,6 +14,7 @@ Tag = int | str
 _BINARY_VRS = {"US": "u2", "SS": "i2", "UL": "u4", "SL": "i4", "FL": "f4", "FD": "f8"}
 _LONGEST_VALUE_BYTES = 2**16
 _VALUES_KEPT = 512
+_TIME = re.compile(r"(\d\d):?(\d\d):?(\d\d(\.\d+)?)")
 
 
 @functools.cache
@@ -36,15 +37,19 @@ def words(header: Header, tag: Tag) -> list[str]:
 
 
 def text(header: Header, tag: Tag) -> str:
-    return " ".join(_words(value(header, tag)[:_LONGEST_VALUE_BYTES]))
+    if (element := header.elements.get(_look_up(tag)[0])) is None:
+        return ""
+    _, start, length = element
+    return " ".join(_words(header.raw[start : start + min(length, _LONGEST_VALUE_BYTES)]))
 
 
 def numbers(header: Header, tag: Tag, stored_as: str = "") -> list[float]:
     """`stored_as` is a private tag's VR, which an implicit-VR file does not state."""
     number, public_vr = _look_up(tag)
-    if number not in header.elements:
+    if (element := header.elements.get(number)) is None:
         return []
-    vr, raw = header.elements[number][0], header.value(number)[:_LONGEST_VALUE_BYTES]
+    vr, start, length = element
+    raw = header.raw[start : start + min(length, _LONGEST_VALUE_BYTES)]
     return list(_numbers(raw, vr, public_vr or stored_as, header.encoding.order))
 
 
@@ -69,12 +74,13 @@ def _numbers(raw: bytes, stated_vr: bytes, known_vr: str, order: str) -> tuple[f
 
 
 def number(header: Header, tag: Tag, stored_as: str = "") -> float | None:
-    return next(iter(numbers(header, tag, stored_as)), None)
+    found = numbers(header, tag, stored_as)
+    return found[0] if found else None
 
 
 def integer(header: Header, tag: Tag, stored_as: str = "") -> int | None:
-    found = number(header, tag, stored_as)
-    return None if found is None else int(found)
+    found = numbers(header, tag, stored_as)
+    return int(found[0]) if found else None
 
 
 def seconds(header: Header, tag: Tag) -> float | None:
@@ -92,7 +98,7 @@ def required(header: Header, tag: str, count: int) -> list[float]:
 
 def time_of_day_s(header: Header, tag: str) -> float | None:
     stamp = text(header, tag)[8 if tag.endswith("DateTime") else 0 :]
-    match = re.match(r"(\d\d):?(\d\d):?(\d\d(\.\d+)?)", stamp)
+    match = _TIME.match(stamp)
     return int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3]) if match else None
 
 
