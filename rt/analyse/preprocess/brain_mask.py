@@ -20,7 +20,9 @@ def brain_level(voxels: Floats32) -> float:
     level = 0.2 * float(bright[int(0.98 * (len(bright) - 1))])
     for _ in range(20):
         above = bright[np.searchsorted(bright, level) :]
-        level = _BRAIN_FRACTION * float(above[len(above) // 2])
+        before, level = level, _BRAIN_FRACTION * float(above[len(above) // 2])
+        if level == before:
+            break
     return level
 
 

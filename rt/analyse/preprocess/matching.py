@@ -125,7 +125,7 @@ def sample(
             )
 
 
-@kernel("void(f4[:, ::1], f4[::1], f4[::1], f4, f8[:, ::1])")
+@helper
 def normal_equations(
     jacobian: Floats32, values: Floats32, weights: Floats32, gain: float, normal: Floats
 ) -> None:
@@ -139,7 +139,7 @@ def normal_equations(
             for n in range(count):
                 block[a, n] = jacobian[a, first + n]
         for n in range(count):
-            block[7, n] = values[first + n] / gain - block[6, n]
+            block[7, n] = values[first + n] / np.float32(gain) - block[6, n]
         for a in range(9):
             for b in range(a, 9):
                 total = np.float32(0)
@@ -162,7 +162,7 @@ def _correlation(normal: Floats) -> float:
     return (own + shared) / math.sqrt(product) if 0 < product < math.inf else 0.0
 
 
-@kernel("void(f8[:, ::1], f8[::1])")
+@helper
 def least_norm_step(normal: Floats, step: Floats) -> None:
     """Solve normal[:7, :7] @ step = normal[:7, 7], leaving alone what the image cannot tell.
 

@@ -1,5 +1,6 @@
 """The compiled part of slice_motion.py: holds each slice against the reference, and smooths."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,12 @@ import numpy as np
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import helper, kernel
 from rt.core.compute.lanes import load_four, store
+from rt.core.geometry import HEAD_RADIUS_MM
 
 MARGIN = 2  # voxels around the reference, for the spline's outer taps
+_STILL_MM_PER_S = 0.5  # slower steps are penalised by their square
+_STIFFNESS = 200.0
+_TOLERANCE_MM, _MOST_ITERATIONS, _REWEIGHTINGS = 0.15, 12, 3
 
 
 @kernel("void(f4[::1], i8[::1], i8, f4[::1])")
@@ -62,9 +67,7 @@ def _sample(
         store(rows, place + 8, v0 * wz[4] + v1 * wz[5] + v2 * wz[6] + v3 * wz[7])
 
 
-@kernel(
-    "void(f4[::1], UniTuple(i8, 3), f4[:, ::1], f4[::1], i8[::1], f4[:, :, ::1], f8[:, :, ::1])"
-)
+@helper
 def slice_sums(
     spline: Floats32,
     shape: tuple[int, int, int],
@@ -124,7 +127,7 @@ def slice_sums(
                 sums[k, p, q] = sums[k, q, p] = total
 
 
-@kernel("void(f8[:, :, ::1], f8[:, ::1], f8[::1], f8[:, ::1])")
+@helper
 def smoothest_path(information: Floats, pulls: Floats, stiffness: Floats, path: Floats) -> None:
     """Minimise the sum of x'Ax - 2 b'x over the moments, plus stiffness x |step|^2 between them.
 
@@ -151,3 +154,108 @@ def smoothest_path(information: Floats, pulls: Floats, stiffness: Floats, path: 
         x[i] /= band[i, 0]
         for d in range(1, min(i, 6) + 1):
             x[i - d] -= band[i, d] * x[i]
+
+
+@helper
+def _add_evidence(
+    sums: Floats, moment_of: Array, scale: tuple[int, float], information: Floats, pulls: Floats
+) -> None:
+    """Each moment's normal equations, in mm and in units of the residuals' variance.
+
+    `scale` is the number of points, and the least variance that is believed.
+    """
+    squares = 0.0
+    for own in sums:
+        # Each slice has a gain of its own, as spin history brightens and darkens whole slices.
+        for p in (0, 1, 2, 3, 4, 5, 7):
+            for q in (0, 1, 2, 3, 4, 5, 7):
+                own[p, q] -= own[p, 6] * own[6, q] / (own[6, 6] + 1e-9)
+        squares += own[7, 7]
+    variance = max(squares / scale[0], scale[1]) or 1.0
+    for k in range(len(sums)):
+        for p in range(6):
+            unit = (1 if p < 3 else 1 / HEAD_RADIUS_MM) / variance  # a turn counts as its arc
+            pulls[moment_of[k], p] += sums[k, p, 7] * unit
+            for q in range(6):
+                per_mm = unit if q < 3 else unit / HEAD_RADIUS_MM
+                information[moment_of[k], p, q] += sums[k, p, q] * per_mm
+
+
+@helper
+def _smooth(information: Floats, pulls: Floats, gaps_s: Floats, path: Floats, is_new: bool) -> None:
+    """Improve the path in place. One that `is_new` begins loosely, so that a nod can show."""
+    stiffness = np.empty(len(gaps_s))
+    for t in range(len(path)):
+        for p in range(6):
+            information[t, p, p] += 0.01
+            for q in range(6):
+                pulls[t, p] += information[t, p, q] * path[t, q]
+    for reweighting in range(_REWEIGHTINGS):
+        for t in range(len(gaps_s)):
+            squares = (4 * gaps_s[t]) ** 2 if is_new and not reweighting else 0.0
+            for p in range(6):
+                squares += (path[t + 1, p] - path[t, p]) ** 2
+            stiffness[t] = _STIFFNESS / math.sqrt(squares + (_STILL_MM_PER_S * gaps_s[t]) ** 2)
+        smoothest_path(information, pulls, stiffness, path)
+
+
+@helper
+def _place_slice(step: Floats, whole: Floats, to_mm: Floats, out: Floats) -> None:
+    """`out` is `whole`, then the step of a shift and a rotation vector, and then back to voxels."""
+    x, y, z = step[3] / HEAD_RADIUS_MM, step[4] / HEAD_RADIUS_MM, step[5] / HEAD_RADIUS_MM
+    angle = max(math.sqrt(x * x + y * y + z * z), 1e-20)
+    first, second = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    for column in range(4):  # Rodrigues' formula
+        a, b, c = whole[0, column], whole[1, column], whole[2, column]
+        u, v, w = y * c - z * b, z * a - x * c, x * b - y * a
+        out[0, column] = a + first * u + second * (y * w - z * v)
+        out[1, column] = b + first * v + second * (z * u - x * w)
+        out[2, column] = c + first * w + second * (x * v - y * u)
+        out[3, column] = whole[3, column]
+    for axis in range(3):
+        out[axis, 3] += step[axis] - to_mm[axis, 3]
+        for column in range(4):
+            out[axis, column] /= to_mm[axis, axis]
+
+
+@kernel(
+    "void(f4[::1], UniTuple(i8, 3), f4[:, ::1], i8[::1], i8[::1], f8[::1], f8[:, ::1], f8,"
+    " f4[::1], f8[:, ::1], f8[:, :, ::1])"
+)
+def follow_slices(
+    spline: Floats32,
+    shape: tuple[int, int, int],
+    points: Floats32,
+    bounds: Array,
+    moment_of: Array,
+    gaps_s: Floats,
+    to_mm: Floats,
+    least_variance: float,
+    values: Floats32,
+    whole: Floats,
+    to_reference: Floats,
+) -> None:
+    """Fill in the (slice, 4, 4) matrices that take each slice's voxels to the reference's.
+
+    `whole` takes the volume's voxels to the reference's mm, and `to_mm` the reference's own.
+    """
+    n_slices, n_moments = shape[2], len(gaps_s) + 1
+    path, sums = np.zeros((n_moments, 6)), np.empty((n_slices, 8, 8))
+    matrices, change_mm = np.empty((n_slices + 1, 3, 4), np.float32), math.inf
+    for iteration in range(_MOST_ITERATIONS + 1):
+        for k in range(n_slices):
+            _place_slice(path[moment_of[k]], whole, to_mm, to_reference[k])
+        if change_mm < _TOLERANCE_MM or iteration == _MOST_ITERATIONS:
+            return
+        for k in range(n_slices + 1):
+            for i in range(3):
+                for j in range(4):
+                    matrices[k, i, j] = to_reference[k, i, j] if k < n_slices else to_mm[i, j]
+        slice_sums(spline, shape, points, values, bounds, matrices, sums)
+        information, pulls = np.zeros((n_moments, 6, 6)), np.zeros((n_moments, 6))
+        _add_evidence(sums, moment_of, (len(values), least_variance), information, pulls)
+        before, change_mm = path.copy(), 0.0
+        _smooth(information, pulls, gaps_s, path, iteration == 0)
+        for t in range(n_moments):
+            for p in range(6):
+                change_mm = max(change_mm, abs(path[t, p] - before[t, p]))

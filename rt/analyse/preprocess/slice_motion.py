@@ -7,34 +7,35 @@ which keeps a still head still, and by less once they are large, which lets a no
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from rt.analyse.preprocess.slice_matching import MARGIN, blur_in_plane, slice_sums, smoothest_path
+from rt.analyse.preprocess.slice_matching import MARGIN, blur_in_plane, follow_slices
 from rt.core.arrays import Array, Floats, Floats32
-from rt.core.geometry import HEAD_RADIUS_MM, Grid, Pose
+from rt.core.geometry import Grid, Pose
 
 _LEAST_SIDE = 5  # voxels
-_TO_MM = np.array([1, 1, 1, *[1 / HEAD_RADIUS_MM] * 3, 1, 1])  # a turn counts as its arc
-_CROSS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).reshape(3, 9)
 _SAME_MOMENT_S = 0.002
 _N_POINTS = 6000
-_STILL_MM_PER_S = 0.5  # slower steps are penalised by their square
-_STIFFNESS = 200.0
-_TOLERANCE_MM, _MOST_ITERATIONS, _REWEIGHTINGS = 0.15, 12, 3
 
 
 @dataclass(frozen=True, eq=False)
 class SliceMotion:
-    """`to_source` (slice, 4, 4) takes the reference's voxels to where each slice saw them.
+    """`to_reference` (slice, 4, 4) takes each slice's voxels to the reference's.
 
     `spread_mm` is how far the slices lay from the whole volume's pose, as an RMS over the head.
     """
 
-    to_source: Floats
+    to_reference: Floats
     spread_mm: float
+
+    @cached_property
+    def to_source(self) -> Floats:
+        """The inverses, which take the reference's voxels to where each slice saw them."""
+        return np.linalg.inv(self.to_reference)
 
     def poses(self, grid: Grid) -> Floats:
         """Each slice's pose as (slice, 6), in the convention of volumes.tsv."""
@@ -51,11 +52,9 @@ class SliceMotionEstimator:
     def __init__(self, reference: Floats32, grid: Grid, slice_times_s: Sequence[float]) -> None:
         self._shape = shape = grid.shape
         times_s, self._moment_of = _moments(slice_times_s)
-        self._members = np.equal.outer(range(len(times_s)), self._moment_of).astype(float)
         self._gaps_s = np.diff(times_s)
         self._to_mm = np.diag([*grid.voxel_mm, 1])
         self._to_mm[:3, 3] = -grid.voxel_mm * (np.array(shape) - 1) / 2
-        self._to_voxels = np.linalg.inv(self._to_mm)
         # Across slices the spline passes through the samples, since a blur would mix moments.
         spline = ndimage.spline_filter1d(reference, axis=2, output=np.float32, mode="nearest")
         self._spline = np.pad(spline, MARGIN, "edge").ravel(order="F")
@@ -79,46 +78,19 @@ class SliceMotionEstimator:
         values = self._blurred(voxels)
         values *= np.float32(self._level / (float(values.sum()) or 1.0))
         whole = self._to_mm @ np.linalg.inv(to_source)
-        path: Floats = np.zeros((len(self._members), 6))
-        to_reference = np.broadcast_to(self._to_voxels @ whole, (self._shape[2], 4, 4))
-        for iteration in range(_MOST_ITERATIONS):
-            information, pulls = self._evidence(values, to_reference)
-            pulls += (information @ path[..., None])[..., 0]
-            before, path = path, self._smoothed(information, pulls, path if iteration else None)
-            to_reference = (self._to_voxels @ _rigid(path) @ whole)[self._moment_of]
-            if np.abs(path - before).max() < _TOLERANCE_MM:
-                break
+        to_reference = np.empty((self._shape[2], 4, 4))
+        sampled = (self._spline, self._shape, self._points, self._bounds)
+        timing = (self._moment_of, self._gaps_s)
+        least_variance = (1e-3 * self._level / len(values)) ** 2
+        follow_slices(*sampled, *timing, self._to_mm, least_variance, values, whole, to_reference)
         moves_mm = (self._to_mm @ to_reference - whole)[:, :3]
         squared_mm2 = ((moves_mm @ self._scatters) * moves_mm).sum()
-        return SliceMotion(np.linalg.inv(to_reference), float(np.sqrt(max(squared_mm2, 0))))
+        return SliceMotion(to_reference, float(np.sqrt(max(squared_mm2, 0))))
 
     def _blurred(self, voxels: Floats32) -> Floats32:
         values = np.empty(len(self._offsets), np.float32)
         blur_in_plane(voxels.ravel(order="F"), self._offsets, self._shape[0], values)
         return values
-
-    def _evidence(self, values: Floats32, to_reference: Floats) -> tuple[Floats, Floats]:
-        """Each moment's normal equations, in units of the residuals' variance."""
-        matrices = np.concatenate([to_reference[:, :3], self._to_mm[None, :3]]).astype("f4", "C")
-        sums = np.empty((self._shape[2], 8, 8))
-        slice_sums(self._spline, self._shape, self._points, values, self._bounds, matrices, sums)
-        # Each slice has a gain of its own, as spin history brightens and darkens whole slices.
-        sums -= sums[:, :, 6:7] * sums[:, 6:7] / (sums[:, 6:7, 6:7] + 1e-9)
-        variance = max(sums[:, 7, 7].sum() / len(values), (1e-3 * self._level / len(values)) ** 2)
-        sums = (self._members @ sums.reshape(-1, 64)).reshape(-1, 8, 8)
-        sums *= np.outer(_TO_MM, _TO_MM / (variance or 1.0))
-        return sums[:, :6, :6] + 0.01 * np.eye(6), sums[:, :6, 7].copy()
-
-    def _smoothed(self, information: Floats, pulls: Floats, last: Floats | None) -> Floats:
-        """With no `last` path, it begins loosely, so that a nod can show."""
-        path, gaps_s = np.empty(pulls.shape), self._gaps_s
-        for _ in range(_REWEIGHTINGS):
-            squares = (
-                (4 * gaps_s) ** 2 if last is None else np.square(last[1:] - last[:-1]).sum(axis=1)
-            )
-            stiffness = _STIFFNESS / np.sqrt(squares + (_STILL_MM_PER_S * gaps_s) ** 2)
-            smoothest_path(information, pulls, stiffness, last := path)
-        return path
 
 
 def why_unknown(grid: Grid, slice_times_s: Sequence[float] | None) -> str | None:
@@ -135,17 +107,6 @@ def _moments(slice_times_s: Sequence[float]) -> tuple[Floats, Array]:
     times_s = np.unique(slice_times_s)
     times_s = times_s[np.diff(times_s, prepend=-1) > _SAME_MOMENT_S]
     return times_s, np.searchsorted(times_s, slice_times_s, "right") - 1
-
-
-def _rigid(path: Floats) -> Floats:
-    matrices = np.zeros((len(path), 4, 4))
-    turns = path[:, 3:] / HEAD_RADIUS_MM
-    half_turns = np.linalg.norm(turns, axis=1)[:, None, None] / np.pi
-    crossing = (turns @ _CROSS).reshape(-1, 3, 3)  # Rodrigues' formula follows
-    second = np.sinc(half_turns / 2) ** 2 / 2 * crossing @ crossing
-    matrices[:, :3, :3] = np.eye(3) + np.sinc(half_turns) * crossing + second
-    matrices[:, :3, 3], matrices[:, 3, 3] = path[:, :3], 1
-    return matrices
 
 
 def _steep_voxels(reference: Floats32) -> Array:

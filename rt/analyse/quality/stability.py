@@ -37,15 +37,30 @@ class TemporalSnr:
         with self._lock:
             if (n := self.n_volumes) < _LEAST_VOLUMES:
                 return None
-            (total, squares, with_time), origin = self._sums[:, ::step].copy(), self._origin[::step]
-            time_total, time_squares = self._time_sums
-        along = (with_time - total * time_total / n) ** 2 / (time_squares - time_total**2 / n)
-        sd = np.sqrt(np.maximum(squares - total**2 / n - along, 0) / (n - 2))
-        return np.divide(origin + total / n, sd, out=np.zeros_like(sd), where=sd > 0)
+            values = np.empty(-(-len(self._origin) // step))
+            times, squared = self._time_sums.tolist()
+            _ratios(self._sums, self._origin, n, times, squared, step, values)
+        return values
 
     def median(self) -> float | None:
         values = self.values(1 + len(self._origin) // _MEDIAN_VOXELS) if self.n_volumes else None
-        return None if values is None else float(np.median(values))
+        if values is None:
+            return None
+        values.sort()  # np.median takes several times as long
+        return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+
+
+@kernel("void(f8[:, ::1], f4[::1], i8, f8, f8, i8, f8[::1])")
+def _ratios(
+    sums: Floats, origin: Floats32, n: int, times: float, squared: float, step: int, out: Floats
+) -> None:
+    """For every `step`-th voxel. `times` and `squared` sum the ages and their squares."""
+    for k in range(len(out)):
+        v = np.uint64(k * step)
+        total, squares, with_time = sums[0, v], sums[1, v], sums[2, v]
+        along = (with_time - total * times / n) ** 2 / (squared - times**2 / n)
+        variance = (squares - total**2 / n - along) / (n - 2)
+        out[k] = (origin[v] + total / n) / np.sqrt(variance) if variance > 0 else 0.0
 
 
 @kernel("void(f8[:, ::1], f4[::1], f4[::1], f8)")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from rt.core.arrays import Floats
+from rt.core.compute.kernels import kernel
 from rt.core.geometry import MM_PER_UNIT, MOTION_COLUMNS, Pose
 
 _MOST_VOLUMES = 600
@@ -47,22 +48,12 @@ class TaskMotion:
         if len(row) > len(self._gram):
             self._gram = np.pad(self._gram, (0, len(row) - len(self._gram)))
             self._recent.clear()
-        self._gram += np.outer(row, row)
-        if self._recent and not np.array_equal(blocks, self._recent[-1][1]):
+        r = _strongest_correlation(self._gram, row)
+        if self._recent and blocks.tolist() != self._recent[-1][1].tolist():
             self._last_edge_s = time_s
         self._recent.append((motion, blocks, responses))
         is_due = time_s - self._last_edge_s <= _LOOKING_S
-        return self._whole_run_r(), self._locking() if is_due else None
-
-    def _whole_run_r(self) -> float | None:
-        """After a straight line is taken from both."""
-        gram = self._gram
-        if gram[0, 0] < _LEAST_VOLUMES:
-            return None
-        left = gram[2:, 2:] - gram[2:, :2] @ np.linalg.solve(gram[:2, :2], gram[:2, 2:])
-        spread = np.sqrt(np.where(left.diagonal() > 1e-9, left.diagonal(), np.inf))
-        r = np.abs(left / np.outer(spread, spread))[:6, 6:]
-        return min(float(r.max()), 1.0) if r.any() else None
+        return r or None, self._locking() if is_due else None
 
     def _locking(self) -> Locking | None:
         motion, blocks, responses = (np.array(part) for part in zip(*self._recent, strict=True))
@@ -78,19 +69,26 @@ class TaskMotion:
                 continue
             longest = len(block) - math.ceil(_LEAST_WINDOW_S / self._tr_s)
             start = max(min(edges[-_EDGES:][0] - 3, longest), 0)
+            recent = motion[start:]
+            if len(recent) < _LEAST_VOLUMES or np.ptp(recent, axis=0).max() < self._least_mm:
+                continue
             # The head may move on the cue, just before or after it, gradually, or like the signal.
-            padded, half_cycle = np.pad(block, (2, 1), mode="edge"), np.diff(edges[-_EDGES:]).mean()
+            padded = np.concatenate([block[:1], block[:1], block, block[-1:]])
+            last = edges[-_EDGES:].tolist()
+            half_cycle = (last[-1] - last[0]) / (len(last) - 1)
             gradual = ndimage.gaussian_filter1d(block, half_cycle / 4, mode="nearest")
             shifted = (padded[k:][: len(block)] for k in range(4))
             shapes = np.column_stack([*shifted, gradual, response])
-            found += self._matches(condition, shapes[start:], motion[start:])
+            found += self._matches(condition, shapes[start:], recent)
         return max(found, key=lambda each: each.r, default=None)
 
     def _matches(self, condition: int | None, shapes: Floats, motion: Floats) -> list[Locking]:
         """A wandering head correlates with anything, so its steps must match the task's too."""
-        if len(motion) < _LEAST_VOLUMES or np.ptp(motion, axis=0).max() < self._least_mm:
-            return []
         r, size_mm = _fit(_detrended(shapes), _detrended(motion))
+        size_mm = np.abs(size_mm) * np.ptp(shapes, axis=0)[:, None]
+        is_locked = (np.abs(r) > self._least_r) & (size_mm > self._least_mm)
+        if not is_locked.any():
+            return []
         shape_steps, steps = np.diff(shapes, axis=0), np.diff(motion, axis=0)
         steps -= np.median(steps, axis=0)
         step_r, slopes = _fit(shape_steps, steps)
@@ -100,8 +98,6 @@ class TaskMotion:
         n_steps = len(steps) * (1 - shared) / (1 + shared)
         step_t = np.sign(r) * step_r * np.sqrt(n_steps / np.maximum(1 - step_r**2, 1e-12))
         support = (shape_steps.T @ steps) ** 2 / (shape_steps.T**2 @ steps**2 + 1e-30)
-        size_mm = np.abs(size_mm) * np.ptp(shapes, axis=0)[:, None]
-        is_locked = (np.abs(r) > self._least_r) & (size_mm > self._least_mm)
         is_locked &= (step_t > _LEAST_STEP_T) & (support > _LEAST_SUPPORT)
         # A slow wander resembles the gradual shape most easily of all.
         is_locked[_GRADUAL] &= (np.abs(r[_GRADUAL]) > 0.85) & (
@@ -111,6 +107,33 @@ class TaskMotion:
             Locking(condition, MOTION_COLUMNS[k], abs(r[shape, k]), size_mm[shape, k])
             for shape, k in np.argwhere(is_locked)
         ]
+
+
+@kernel("f8(f8[:, ::1], f8[::1])")
+def _strongest_correlation(gram: Floats, row: Floats) -> float:
+    """Add a row of 1, time, six parameters and the responses to their cross-products.
+
+    Returns the largest |r| of a parameter with a response, after a straight line is taken from
+    both, or 0 if there is none yet.
+    """
+    size = len(row)
+    for p in range(size):
+        for q in range(size):
+            gram[p, q] += row[p] * row[q]
+    if gram[0, 0] < _LEAST_VOLUMES:
+        return 0.0
+    left, strongest = np.empty((size, size)), 0.0
+    for p in range(1, size):
+        for q in range(1, size):
+            left[p, q] = gram[p, q] - gram[0, p] * gram[0, q] / gram[0, 0]
+    for p in range(2, size):
+        for q in range(2, size):
+            left[p, q] -= left[1, p] * left[1, q] / left[1, 1]
+    for p in range(2, 8):
+        for q in range(8, size):
+            if min(left[p, p], left[q, q]) > 1e-9:
+                strongest = max(strongest, abs(left[p, q]) / math.sqrt(left[p, p] * left[q, q]))
+    return min(strongest, 1.0)
 
 
 def _lag_one(values: Floats) -> Floats:
