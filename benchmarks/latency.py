@@ -18,7 +18,7 @@ from tests.support.live import command
 _PAUSE_S = 0.1  # after its map, for an engine to finish its files
 _PEER_EVERY = 4
 _FIRST_MAP, _N_VOLUMES = 30, 70  # every engine has a map by the first
-_N_STARTS, _N_REPLAYS = 3, 2
+_N_STARTS, _N_REPLAYS = 3, 7
 _MOST_CCA_VOXELS = 10**6
 
 

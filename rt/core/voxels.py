@@ -67,12 +67,13 @@ class VoxelOrder:
 
     def scatter_for_sending(self, values: Array, dtype: type = np.float32) -> Array:
         """As `scatter`, in C order."""
-        image: Array = np.zeros(self.mask.shape, dtype)
         if values.dtype == bool:  # few are true
-            image.reshape(-1)[self._c_offsets[np.flatnonzero(values)]] = 1
-        else:
-            image[self._c_mask] = self.in_c_order(values.astype(dtype))
-        return image
+            flat: Array = np.zeros(self.mask.size, dtype)
+            flat[self._c_offsets[np.flatnonzero(values)]] = 1
+            return flat.reshape(self.mask.shape)
+        padded: Array = np.empty(self.size + 1, dtype)
+        padded[:-1], padded[-1] = values, 0
+        return padded.take(self._c_places, mode="wrap")
 
     def in_c_order(self, values: Array) -> Array:
         """As `scatter(values)[mask]`."""
@@ -81,6 +82,11 @@ class VoxelOrder:
     @cached_property
     def _c_mask(self) -> Booleans:
         return np.ascontiguousarray(self.mask)
+
+    @cached_property
+    def _c_places(self) -> Array:
+        """Each voxel's place in the vector, and one past its end for those outside."""
+        return np.where(self._c_mask, self._positions, self.size).astype(np.intp)
 
     @cached_property
     def _c_ranks(self) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -111,10 +111,10 @@ class Run:
             if timing.tr_from_volume
             else None,
             "slice_times": list(times_s) if times_s else None,
-            "encoding": asdict(first.encoding),
+            "encoding": dict(vars(first.encoding)),
             "distortion": pipeline.distortion.facts if pipeline.distortion else None,
             "expected_volumes": self.expected_volumes,
-            "series": asdict(first.series),
+            "series": dict(vars(first.series)),
             "task_columns": layout.design.task_columns,
             "method": settings.model.method,
             "contrasts": {c.name: c.expression for c in layout.design.contrasts},
@@ -166,6 +166,9 @@ class Sink:
 
     def fitted(self, run: Run, row: Row) -> None:
         """Called for every index, once the model has taken it in and ahead of its quality."""
+
+    def make_way(self) -> None:
+        """The loop can spare a fraction of a millisecond, for what was `fitted` to be passed on."""
 
     def revised(self, run: Run, results: Sequence[Result], rows: Sequence[Row]) -> None:
         """Every earlier index has been analysed again. The next `volume` follows from these."""

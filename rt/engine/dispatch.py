@@ -83,6 +83,11 @@ class Dispatcher:
             sink.fitted(self._current, row)
         return row
 
+    def make_way(self) -> None:
+        """Give the volume's message a moment to leave, before its quality is judged."""
+        for sink in self._sinks:
+            sink.make_way()
+
     def volume(self, volume: Volume | None, result: Result) -> None:
         """Tell of a finished index, with whatever of it has not left early."""
         run = self._current

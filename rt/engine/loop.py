@@ -15,7 +15,7 @@ from rt.core.volume import Volume
 from rt.deliver.record.folders import claim_run_folder
 from rt.deliver.record.reader import RecordedRun
 from rt.deliver.record.recorder import Recorder
-from rt.deliver.report import write_report
+from rt.deliver.report import load_templates, write_report
 from rt.deliver.sinks import Run, Sink
 from rt.engine.anatomy import AnatomyService
 from rt.engine.day import Day
@@ -62,7 +62,8 @@ class Loop:
         self.was_stopped = False
         self._day = day
         self._anatomy = anatomy
-        (lull := threading.Event()).set()
+        self._lull = lull = threading.Event()
+        lull.set()
         self._recorder = Recorder(self.report, write_report, day.is_live, lull)
         self._tell = Dispatcher([*sinks, self._recorder])
         self.events = LiveEvents(self._tell, day.scripts)
@@ -194,6 +195,8 @@ class Loop:
         folder = self._day.folders[begin.run_id] = claim_run_folder(prepared.folder, last)
         run = Run(begin.run_id, folder, pipeline, layout, begin.n_sent, prepared.is_withheld)
         run.session, run.started = prepared.facts, prepared.started
+        if self._day.is_live:
+            self._lull.clear()  # until the first volume's messages have left
         self._open(run)
         for alarm in prepared.alarms:
             self._tell.alarm(alarm)
@@ -275,6 +278,8 @@ class Loop:
         run.ending = ending = end.ending
         if ending in ("stopped", "operator"):
             self.events.admit(run, is_first=False)
+        if run.pipeline.study.settings.output.report and ending != "lone":
+            self._recorder.meanwhile(run, load_templates)
         self._stepper.finish(run)
         n_volumes = run.pipeline.next_index
         if ending in ("full", "next_series", "silence") and not run.expected_volumes:

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from rt.analyse.models.maps import Maps
 from rt.analyse.pipeline import Pipeline
 from rt.analyse.pipeline.mapper import Mapper
-from rt.core.compute.cores import LEAST_VOXELS, keep_off_this_core, use_any_core
+from rt.core.compute.cores import keep_off_this_core, use_any_core
 from rt.engine.dispatch import Dispatcher
 
 _UNDER_LOAD_S = 0.5  # while volumes are waiting, maps are refreshed no more often
@@ -17,14 +17,14 @@ _UNDER_LOAD_S = 0.5  # while volumes are waiting, maps are refreshed no more oft
 class MapScheduler:
     """`wake` is called from another thread when a set is ready to be collected.
 
-    `lull` is set while none is being made.
+    `lull` is set while none is being made or has only just been sent.
     """
 
     def __init__(
         self, dispatcher: Dispatcher, is_live: bool, wake: Callable[[], None], lull: threading.Event
     ) -> None:
         self._lull = lull
-        self._started_for: int | None = None
+        self._has_started_early = False
         self.are_stale = False
         self._dispatcher = dispatcher
         self._is_live = is_live
@@ -40,26 +40,22 @@ class MapScheduler:
         return time.perf_counter() - self._made_at_s > _UNDER_LOAD_S
 
     @property
-    def is_working(self) -> bool:
-        """Whether a set is being made, or waits to be collected."""
-        return self._job is not None
+    def is_resting(self) -> bool:
+        """Whether other work would hold up no set of maps."""
+        return self._lull.is_set()
 
     def start_early(self) -> None:
-        """The model has just taken a volume, whose maps can be made while its quality is judged.
-
-        With few voxels, both would only wait for the interpreter in turns.
-        """
+        """The model has just taken a volume, whose maps can be made while its quality is judged."""
         run = self._dispatcher.run if self._is_live else None
         mapper = run.pipeline.mapper if run and run.has_maps else None
-        is_free = mapper is self._mapper and not self._job
-        if run and mapper and is_free and mapper.scope.order.size >= LEAST_VOXELS:
+        if run and mapper and mapper is self._mapper and not self._job:
             self._start(run.pipeline, mapper)
-            self._started_for = run.pipeline.next_index
+            self._has_started_early = True
 
-    def note_volume(self, index: int) -> None:
-        """The volume with this index has entered the model."""
-        self.are_stale |= index != self._started_for
-        self._started_for = None
+    def note_volume(self) -> None:
+        """A volume has entered the model."""
+        self.are_stale |= not self._has_started_early
+        self._has_started_early = False
 
     def refresh(self, is_final: bool = False) -> None:
         """Live, they are started here and collected on a later call, so that no volume waits."""
@@ -83,7 +79,7 @@ class MapScheduler:
             maps = {}
         if maps is not None:
             self._dispatcher.maps(maps)
-        if self._job is None:
+        if self._job is None and (maps is None or is_final):
             self._lull.set()
 
     def close(self) -> None:

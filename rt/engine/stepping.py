@@ -86,9 +86,9 @@ class Stepper:
     def tend(self, run: Run) -> None:
         """Between volumes, collect what other threads have finished."""
         self._has_rested = True
-        self._take_anatomy(run)
         self._maps.refresh()
-        if not (self._maps.is_working or run.has_failed):
+        self._take_anatomy(run)
+        if self._maps.is_resting and not run.has_failed:
             with self._tell.lock:
                 run.pipeline.look_ahead()
 
@@ -118,7 +118,7 @@ class Stepper:
             self._tell.volume(volume, result)
         self._has_rested = False
         if result.status == "ok":
-            self._maps.note_volume(result.index)
+            self._maps.note_volume()
         self._tell.advice()
         if result.status == "missing":
             self._tell.stray(volume)
@@ -136,6 +136,7 @@ class Stepper:
         run = self._tell.run
         if self._has_rested and result.status == "ok" and run and not run.pipeline.is_opening:
             self._maps.start_early()
+        self._tell.make_way()
 
     def _take_anatomy(self, run: Run, is_final: bool = False) -> None:
         with self._tell.lock:

@@ -12,6 +12,8 @@ from rt.study.design.responses import DelayedBoxcar, make_response
 from rt.study.design.rest import is_rest
 from rt.study.design.task import EventRegressors
 
+_VOLUMES_AT_ONCE = 8  # take hardly longer to sample than one
+
 
 @dataclass(frozen=True)
 class Phase:
@@ -43,7 +45,7 @@ class Schedule:
 
     def add(self, events: Sequence[Event]) -> None:
         self._responses.add(events)
-        self._blocks.add([replace(event, modulation=1.0) for event in events])
+        self._blocks.add([e if e.modulation == 1 else replace(e, modulation=1.0) for e in events])
         self._last_samples = {}
         self._pauses = {name: is_rest(name, self._rest) for name in self.conditions}
         self.events += events
@@ -80,10 +82,12 @@ class Schedule:
         return np.minimum(self._sample(self._blocks, index), 1) * self._is_task(())
 
     def _sample(self, regressors: EventRegressors, index: int) -> Floats:
-        if (last := self._last_samples.get(regressors)) is None or last[0] != index:
-            values = regressors.sample(np.array([(index + 0.5) * self.tr_s]), np.array([index]))
-            last = self._last_samples[regressors] = index, values[0]
-        return last[1]
+        first = index - index % _VOLUMES_AT_ONCE
+        if (last := self._last_samples.get(regressors)) is None or last[0] != first:
+            indices = np.arange(first, first + _VOLUMES_AT_ONCE)
+            values = regressors.sample((indices + 0.5) * self.tr_s, indices)
+            last = self._last_samples[regressors] = first, values
+        return np.asarray(last[1][index - first])
 
     def _is_task(self, baseline: Sequence[str]) -> list[bool]:
         return [not self._is_baseline(name, baseline) for name in self.conditions]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from rt.analyse.inference.calibration import Calibration
 from rt.analyse.inference.random_fields import Field, Search
 from rt.analyse.inference.scope import Scope
 from rt.analyse.inference.thresholds import describe_threshold, threshold_z
+from rt.analyse.inference.zscores import t_to_z
 from rt.core.arrays import Array, Booleans, Floats
 from rt.study.config import InferenceSettings
 
@@ -51,6 +53,14 @@ class Decision:
     @property
     def description(self) -> str:
         return describe_threshold(self.settings, self.scope.within is not None)
+
+    def look_ahead(self) -> None:
+        """Fill the caches for a map like this one with one more degree of freedom."""
+        if self.field.df is not None:
+            replace(self.field, df=self.field.df + 1).table()
+            if "t" in self.vectors:
+                t = self.vectors["t"]
+                t_to_z(np.array([t.min(), t.max()]), self.field.df + 1)
 
     @cached_property
     def heights(self) -> Floats:
@@ -107,7 +117,8 @@ class Decision:
             passes[passes] = np.bincount(numbers)[numbers] >= (self.least_voxels or math.inf)
         return passes
 
-    def cluster_numbers(self, passes: Booleans) -> Array:
+    def cluster_numbers(self, passes: Array) -> Array:
+        """A cluster's number for each voxel that `passes` marks or lists."""
         return clusters.label(self.scope.order.coordinates[:, passes], self.vectors["z"][passes])
 
     @cached_property

@@ -1,5 +1,6 @@
 """Family-wise error of peaks (Worsley et al., 1996) and of clusters (Friston et al., 1994)."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -31,6 +32,10 @@ class Field:
             self._of_t(height) if self.n_rows is None else self._of_f(height**2)
         )
 
+    def table(self) -> tuple[Floats, Floats]:
+        """Rising (height,) z values, and the (dimension, height) densities at them."""
+        return _tabulated(self)
+
     def _of_t(self, t: Floats) -> list[Floats]:
         df = self.df or 0.0
         bell = (1 + t**2 / df) ** ((1 - df) / 2) / math.sqrt(2 * math.pi)
@@ -56,6 +61,13 @@ class Field:
                 for d, each in enumerate(polynomials, start=1)
             ),
         ]
+
+
+@functools.lru_cache(maxsize=8)  # contrasts share their df
+def _tabulated(field: Field) -> tuple[Floats, Floats]:
+    densities = field.densities(_HEIGHTS)
+    densities = densities[:, densities[0] > 1e-290]
+    return -special.ndtri(densities[0]), densities
 
 
 class Lattice:
@@ -93,10 +105,7 @@ class Search:
 
     def __init__(self, field: Field, resels: Floats, n_tails: int) -> None:
         self._resels = resels
-        densities = field.densities(_HEIGHTS)
-        is_representable = densities[0] > 1e-290
-        self._densities = densities[:, is_representable]
-        self._z = -special.ndtri(self._densities[0])
+        self._z, self._densities = field.table()
         # At low heights the Euler characteristic counts holes, and no longer bounds the maximum.
         expected = np.maximum(np.maximum(resels, 0) @ self._densities, self._densities[0])
         self._log_expected = np.log(n_tails * np.maximum.accumulate(expected[::-1])[::-1])

@@ -1,6 +1,7 @@
 """A map's results in SPM's manner: for the set of clusters, for each, and for its peaks."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def results_table(decision: Decision) -> dict[str, Any]:
     """As plain JSON values. `peaks` has a row for each peak of the strongest clusters."""
     scope, fwhm = decision.scope, decision.fwhm_voxels
     at = np.flatnonzero(decision.survives)
-    numbers = decision.cluster_numbers(decision.survives)
+    numbers = decision.cluster_numbers(at)
     sizes = np.bincount(numbers)
     has_extent = decision.has_cluster_p
     set_p = None
@@ -35,7 +36,7 @@ def results_table(decision: Decision) -> dict[str, Any]:
         set_p = float(decision.cluster_p(least, len(sizes)))
     tops = np.zeros(len(sizes))
     np.maximum.at(tops, numbers, decision.heights[at])
-    q_of = _FalseDiscoveryRates(decision, is_wanted=len(at) > 0)
+    q_of = _FalseDiscoveryRates(decision)
     rows = []
     for rank, number in enumerate(np.argsort(-tops, kind="stable")[:_MOST_CLUSTERS], start=1):
         members, size = at[numbers == number], sizes[number]
@@ -100,12 +101,17 @@ def _of_regions(decision: Decision) -> dict[str, dict[str, Any]]:
 class _FalseDiscoveryRates:
     """Benjamini and Hochberg's adjusted p of a voxel at a given height."""
 
-    def __init__(self, decision: Decision, is_wanted: bool) -> None:
-        heights: Floats = decision.scope.searched(decision.heights)
-        self._ranked = np.sort(heights[heights > 1] if is_wanted else heights[:0])
-        counts = np.arange(len(self._ranked), 0, -1)
-        rates = decision.n_tails * special.ndtr(-self._ranked) * len(heights) / counts
-        self._adjusted = np.minimum.accumulate(np.r_[1, rates])
+    def __init__(self, decision: Decision) -> None:
+        self._decision = decision
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        heights: Floats = self._decision.scope.searched(self._decision.heights)
+        ranked = np.sort(heights[heights > 1])
+        counts = np.arange(len(ranked), 0, -1)
+        rates = self._decision.n_tails * special.ndtr(-ranked) * len(heights) / counts
+        return ranked, np.minimum.accumulate(np.r_[1, rates])
 
     def __call__(self, height: float) -> float:
-        return float(self._adjusted[np.searchsorted(self._ranked, height, "right")])
+        ranked, adjusted = self._table
+        return float(adjusted[np.searchsorted(ranked, height, "right")])

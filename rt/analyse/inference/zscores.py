@@ -17,6 +17,7 @@ from rt.core.compute.kernels import kernel
 
 _STEP = 0.005
 _BLOCK = 1024
+_COST_PER_VALUE = 2  # against that of a filter's voxel
 _LARGEST = 1e12
 _LEAST_F = 1e-6
 
@@ -87,7 +88,7 @@ def _looked_up(table: Floats, values: Floats, is_signed: bool) -> Floats:
         part = slice(first * _BLOCK, stop * _BLOCK)  # whole vectors round alike wherever it is cut
         _interpolate(table, values[part], is_signed, out[part])
 
-    share(work, math.ceil(len(out) / _BLOCK), len(out))
+    share(work, math.ceil(len(out) / _BLOCK), _COST_PER_VALUE * len(out))
     return out
 
 

@@ -7,16 +7,18 @@ does not depend on when, or whether, anyone has looked before.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from rt.core.arrays import Array, Booleans, Floats, Floats32
+from rt.core.compute.cores import soon
 from rt.core.limits import MEBIBYTE
 from rt.core.observation import DesignRow
 
 _MOST_BYTES, _LEAST_VOLUMES = 256 * MEBIBYTE, 128
 _WANTED_VOLUMES, _WANTED_S = 320, 400.0
+_TOUCHED_BYTES = 2 * MEBIBYTE
 _GROWTH = 1.15  # from one checkpoint to the next, while every volume is kept
 
 
@@ -46,6 +48,12 @@ class Stretch:
         is_first = np.diff(self.indices, prepend=self.indices[0] - 2) != 1
         return places - np.maximum.accumulate(places * is_first)
 
+    @property
+    def n_before_last(self) -> int:
+        """The last of `n_before`, which is quick for a short stretch."""
+        *earlier, last = self.indices.tolist()
+        return sum(last - index == lag for lag, index in enumerate(reversed(earlier), start=1))
+
     def slopes(self, columns: Floats) -> Floats:
         """The rate of change of (..., volume, column) values: what a shift in time would add."""
         if len(self.indices) < 2:
@@ -62,6 +70,8 @@ class History:
         self.tr_s = tr_s
         self._step = int(capacity // 8)
         self.span = 7 * self._step
+        self._reached = 1
+        self._touched_from, self._finish_touching = 0, lambda: None
         self.origin = np.zeros(n_voxels, np.float32)
         self.indices: list[int] = []
         self._typical_rows: list[Floats] = []
@@ -83,10 +93,9 @@ class History:
         """The last one that the count of volumes has reached."""
         if self.count >= self.span:
             return self.count - (self.count - self.span) % self._step
-        reached = 1
-        while (following := math.ceil(reached * _GROWTH)) <= self.count:
-            reached = following
-        return reached
+        while (following := math.ceil(self._reached * _GROWTH)) <= self.count:
+            self._reached = following
+        return self._reached
 
     def add(self, index: int, row: DesignRow, values: Floats32, tasks: Sequence[str]) -> None:
         """Take in the (voxel,) values of a volume. `tasks` names the task's columns."""
@@ -97,10 +106,20 @@ class History:
             for start in range(0, self.span, step):  # in parts, which need no copy between
                 self._values[start : start + step] = self._values[start + step : start + 2 * step]
             del self._rows[:step]
+        self._touch_ahead()
         np.subtract(values, self.origin, out=self._values[len(self._rows)])
         self._rows.append((row, tuple(tasks)))
         self._typical_rows.append(row.values[len(row.values) // 2].copy())
         self.indices.append(index)
+
+    def _touch_ahead(self) -> None:
+        """The system takes longer to provide new memory than it takes to fill it."""
+        if (at := len(self._rows)) == self._touched_from:
+            self._finish_touching()
+            n_rows = 1 + _TOUCHED_BYTES // self.origin.nbytes
+            self._touched_from = at + n_rows
+            following = self._values[at + n_rows : at + 2 * n_rows]
+            self._finish_touching = soon(partial(following.fill, 0))
 
     def stretch(self, start: int, stop: int) -> Stretch:
         """The volumes between these counts, with the columns that the design had by then."""

@@ -11,12 +11,13 @@ import numpy as np
 
 from rt.analyse.models.recursive import RecursiveSolver
 from rt.core.arrays import Floats, Floats32
+from rt.core.compute.kernels import kernel
 from rt.core.observation import DesignRow
 from rt.core.voxels import VoxelOrder
 
 _SAMPLED_VOXELS, _LEAST_VOXELS = 2000, 8
 _LEAST_DF = 3
-_CORRELATIONS = (0.01, 0.995)  # FWHMs of about 0.5 to 17 voxels
+_LEAST_CORRELATION, _MOST_CORRELATION = 0.01, 0.995  # FWHMs of about 0.5 to 17 voxels
 
 
 class Smoothness:
@@ -37,7 +38,7 @@ class Smoothness:
     def update(self, index: int, row: DesignRow, values: Floats32) -> None:
         if self._is_possible:
             middle = row.values[len(row.values) // 2, None]
-            self._solver.update(index, replace(row, values=middle), values[self._at])
+            self._solver.update(index, replace(row, values=middle), values.take(self._at))
 
     def fwhm_voxels(self) -> Floats | None:
         """None while it cannot be told."""
@@ -46,15 +47,9 @@ class Smoothness:
         state = self._solver.projection()
         if (df := state.moments.n_rows - int(state.space.rank[0])) < _LEAST_DF:
             return None
-        sums, correlations = state.fit.with_data, []
-        for channel in range(1, len(self._at)):
-            first = channel * (channel + 1) // 2
-            scale = np.sqrt(sums[0] * sums[first + channel])
-            if np.count_nonzero(is_live := scale > 0) < _LEAST_VOXELS:
-                return None
-            r = sums[first, is_live] / scale[is_live]
-            correlations.append(np.mean(r * (1 + (1 - r**2) / (2 * (df - 2)))))  # unbiased
-        return self._as_fwhm(correlations)
+        correlations = np.empty(len(self._axes))
+        is_known = _mean_correlations(state.fit.with_data, df, correlations)
+        return self._as_fwhm(correlations.tolist()) if is_known else None
 
     def fwhm_voxels_of(self, z: Floats) -> Floats | None:
         """Of a map that is not a voxel's own residuals' doing, as CCA's. Activation adds to it."""
@@ -66,5 +61,24 @@ class Smoothness:
     def _as_fwhm(self, correlations: list[float]) -> Floats:
         """A Gaussian's autocorrelation at one voxel is exp(-2 ln 2 / FWHM^2)."""
         fwhm = np.ones(3)
-        fwhm[self._axes] = np.sqrt(-2 * math.log(2) / np.log(np.clip(correlations, *_CORRELATIONS)))
+        for axis, r in zip(self._axes, correlations, strict=True):
+            kept = min(max(r, _LEAST_CORRELATION), _MOST_CORRELATION)
+            fwhm[axis] = math.sqrt(-2 * math.log(2) / math.log(kept))
         return fwhm
+
+
+@kernel("b1(f8[:, ::1], i8, f8[::1])")
+def _mean_correlations(sums: Floats, df: int, out: Floats) -> bool:
+    """Between the first channel and each other, from (pair, voxel) sums. False if too few vary."""
+    for channel in range(1, len(out) + 1):
+        first, total, n_live = channel * (channel + 1) // 2, 0.0, 0
+        for v in range(sums.shape[1]):
+            scale = math.sqrt(sums[0, v] * sums[first + channel, v])
+            if scale > 0:
+                r = sums[first, v] / scale
+                total += r * (1 + (1 - r * r) / (2 * (df - 2)))  # unbiased
+                n_live += 1
+        if n_live < _LEAST_VOXELS:
+            return False
+        out[channel - 1] = total / n_live
+    return True

@@ -116,13 +116,16 @@ class Probe:
             for start in range(0, len(members), _VOXELS_AT_ONCE):
                 part = members[start : start + _VOXELS_AT_ONCE]
                 values = whitened(self.stretch.values, part, taps)
-                fitted, shares = np.split(both @ values, [n_beside])
+                products = both @ values
+                fitted, shares = products[:n_beside], products[n_beside:]
                 total = np.einsum("tv,tv->v", values, values)
                 left = total - np.einsum("cv,cv->v", fitted, fitted)
                 # A voxel that never changes, or that the design explains in full, scores zero.
                 shares /= np.sqrt(np.where(left > 1e-5 * total, left, np.inf))
                 shares = shares.reshape(n_draws, n_rows, -1)
-                unexplained = np.maximum(1 - np.square(shares).sum(axis=1, keepdims=True), 1e-6)
+                explained = np.square(shares)
+                explained = explained.sum(axis=1, keepdims=True) if n_rows > 1 else explained
+                unexplained = np.maximum(1 - explained, 1e-6)
                 yield part, shares * np.sqrt(trial.df / unexplained)
 
     def maps(self, trial: Trial) -> Array:

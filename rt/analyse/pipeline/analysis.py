@@ -86,10 +86,11 @@ class Analysis:
         )
 
     def look_ahead(self, index: int) -> None:
-        """Work out what volume `index` will need of the design."""
-        self.layout.design.task_values(index, self._offsets_s)
+        """Work out what volume `index` will need of the design and of statistical tables."""
+        self.layout.design.look_ahead(index, self._offsets_s)
         self.layout.feedback.schedule.responses(index)
         self.layout.feedback.schedule.blocks(index)
+        self.mapper.look_ahead()
 
     def take_anatomy(self) -> None:
         """Start whatever was waiting for the anatomy, which has come in mid-run."""

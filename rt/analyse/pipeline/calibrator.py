@@ -92,7 +92,7 @@ def _of_heights(asked: _Question, probe: Probe, trial: Trial) -> Calibration:
     is_squared = asked.contrast.kind == "F" or asked.n_tails == 2
     largest, squares = np.full(trial.n_draws, -np.inf), np.zeros(trial.n_draws)
     for _, t in probe.parts(trial, asked.scope.searched(np.arange(asked.scope.order.size))):
-        f = np.square(t).mean(axis=1)
+        f = np.square(t).mean(axis=1) if t.shape[1] > 1 else np.square(t[:, 0])
         squares += f.sum(axis=1)
         largest = np.maximum(largest, (f if is_squared else t[:, 0]).max(axis=1))
     maxima: Floats

@@ -51,6 +51,7 @@ class Mapper:
         self._is_look_due = self._has_given_up = False
         self._total, self._n_volumes = np.zeros(scope.order.size, np.float32), 0
         self._maps: dict[str, Maps] | None = {}
+        self._anticipated = self._maps
 
     # These wait for their first use, which is after the first volume's messages have left.
     @cached_property
@@ -87,6 +88,14 @@ class Mapper:
                 self._catch_up(may_look=not self.is_deferred)
             finally:
                 self._lock.release()
+
+    def look_ahead(self) -> None:
+        """While no maps are being made, work out the tables that the next ones will want."""
+        maps = self._maps
+        if maps and maps is not self._anticipated:
+            self._anticipated = maps
+            for each in maps.values():
+                each.decision.look_ahead()
 
     def give_up(self) -> None:
         """Take no more volumes: after a failure, or if nobody wants maps."""

@@ -40,21 +40,20 @@ class Opening:
     def add(self, index: int, voxels: Floats32, grid: Grid) -> Start:
         """Take in a usable (x, y, slice) volume, and judge the start anew."""
         self.volumes[index] = voxels
-        if not self.settings.input.find_start or voxels.size < _LEAST_VOXELS:
-            self.start = Start(min(self.volumes), min(self.volumes))
+        is_judged = self.settings.input.find_start and voxels.size >= _LEAST_VOXELS
+        if not (is_judged and self._levels):
+            self.start, self._levels[index] = Start(min(self.volumes), min(self.volumes)), 1.0
             return self.start
-        self._profiles[index] = profile = Profile.of(voxels)
-        comparer = Comparer(profile, grid, self._tolerance / 2)
-        before = next(reversed(self._levels), None)
-        gain = 1.0 if before is None else comparer.gain(self._profiles[before])
-        self._levels[index] = (1.0 if before is None else self._levels[before]) / gain
+        comparer = Comparer(self._profile(index), grid, self._tolerance / 2)
+        before = next(reversed(self._levels))
+        self._levels[index] = self._levels[before] / comparer.gain(self._profile(before))
         first = self._first_steady()
         sound = [each for each in self.volumes if each >= first and each not in self.start.spoilt]
         # The reference is held against every later volume, and the others against their next.
         spoilt = {
             k
             for k in sound[:-1]
-            if k in (sound[0], before) and comparer.is_spoilt(self._profiles[k])
+            if k in (sound[0], before) and comparer.is_spoilt(self._profile(k))
         }
         reference = next(each for each in sound if each not in spoilt)
         self.start = Start(first, reference, self.start.spoilt | spoilt)
@@ -89,6 +88,12 @@ class Opening:
             alarms.append(Alarm("damage_left_out", message, "info", index))
         self.is_open, self.results, self.volumes, self._profiles = False, [], {}, {}
         return alarms
+
+    def _profile(self, index: int) -> Profile:
+        """The first volume's waits for the second, so that its own messages leave sooner."""
+        if index not in self._profiles:
+            self._profiles[index] = Profile.of(self.volumes[index])
+        return self._profiles[index]
 
     @property
     def _tolerance(self) -> float:

@@ -11,6 +11,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import numba
 
@@ -38,9 +39,9 @@ def use_any_core() -> None:
 
 
 class _Part:
-    def __init__(self, work: Callable[[int, int], object], first: int, stop: int) -> None:
+    def __init__(self, work: Callable[[], object]) -> None:
         self.error: Exception | None = None
-        self._work: Callable[[], object] | None = lambda: work(first, stop)
+        self._work: Callable[[], object] | None = work
         self._lock = threading.Lock()
 
     def finish(self) -> None:
@@ -86,6 +87,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.forget)
 
 
+def soon(work: Callable[[], object]) -> Callable[[], None]:
+    """Have another core do the work, which must not fail. Call the result to be sure it is done."""
+    part = _Part(work)
+    if N_THREADS > 1:
+        _helpers.offer([part])
+    return part.finish
+
+
 def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> None:
     """Call `work(first, stop)` on stretches that cover `range(n_items)`.
 
@@ -96,7 +105,7 @@ def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> No
         work(0, n_items)
         return
     ends = [n_items * k // n_parts for k in range(n_parts + 1)]
-    parts = [_Part(work, *ends[k : k + 2]) for k in range(n_parts)]
+    parts = [_Part(partial(work, *ends[k : k + 2])) for k in range(n_parts)]
     _helpers.offer(parts[:0:-1])
     for part in parts:
         part.finish()

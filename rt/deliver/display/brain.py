@@ -175,7 +175,7 @@ class Brain:
         upright = self._upright(voxels)
         parts = upright.shape[panel.axis] // self.counts[panel.axis]
         return self._flat(
-            panel, np.take(upright, (panel.place or 0) * parts + parts // 2, panel.axis)
+            panel, _plane(upright, panel.axis, (panel.place or 0) * parts + parts // 2)
         )
 
     def overlay(self, panel: Panel, overlay: Overlay) -> Array:
@@ -185,7 +185,7 @@ class Brain:
             front = (np.abs(layers[0]) * layers[2]).argmax(axis=panel.axis, keepdims=True)
             layers = [np.take_along_axis(each, front, panel.axis) for each in layers]
         z, values, shown = (
-            self._flat(panel, np.take(each, panel.place or 0, panel.axis)) for each in layers
+            self._flat(panel, _plane(each, panel.axis, panel.place or 0)) for each in layers
         )
         picture = np.zeros((*shown.shape, 4), np.uint8)
         picture[shown, :3], picture[shown, 3] = overlay.scale.colours(values[shown], z[shown]), 255
@@ -294,3 +294,8 @@ def heart_of(inside: Booleans) -> Voxel:
     density = ndimage.uniform_filter(inside.astype(np.float32), 3) * inside
     i, j, k = map(int, np.unravel_index(density.argmax(), inside.shape))
     return i, j, k
+
+
+def _plane(voxels: Array, axis: int, place: int) -> Array:
+    """As `np.take`, which would first copy the whole of a turned volume."""
+    return np.array(np.moveaxis(voxels, axis, 0)[place])

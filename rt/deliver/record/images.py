@@ -6,6 +6,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import nibabel as nib
@@ -64,10 +65,15 @@ class GrowingImage:
     ) -> None:
         self.path = path
         self._shape = shape
-        self._header = nifti_header((*shape, 1), affine, is_oriented)
-        self._header["pixdim"][4] = tr_s
+        self._placing = affine, is_oriented
+        self._tr_s = tr_s
         self._n_volumes = 0
         self._size = 0
+
+    @cached_property
+    def _header(self) -> nib.Nifti1Header:
+        """It is made on the writer's thread, where no volume waits for it."""
+        return nifti_header((*self._shape, 1), *self._placing)
 
     def keep(self, n_volumes: int) -> None:
         """Go on with the image on disk, after its first `n_volumes`."""
@@ -98,14 +104,14 @@ class GrowingImage:
 
     def set_tr(self, tr_s: float) -> None:
         """The header says so from the next volume on."""
-        self._header["pixdim"][4] = tr_s
+        self._tr_s = tr_s
 
     def _member(self, voxels: Floats32 | None) -> bytes:
         values = np.zeros(self._shape, "<f4") if voxels is None else voxels
         return _gzipped(values.astype("<f4", copy=False).ravel(order="F").data)
 
     def _header_member(self, n_volumes: int) -> bytes:
-        self._header["dim"][4] = n_volumes
+        self._header["dim"][4], self._header["pixdim"][4] = n_volumes, self._tr_s
         return gzip.compress(self._header.binaryblock + bytes(4), compresslevel=0, mtime=0)
 
 

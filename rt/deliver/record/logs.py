@@ -20,7 +20,7 @@ Jobs = Iterator[Callable[[], object]]
 
 
 class Logs:
-    """Which tables a run has follows from its study. Each method gives jobs for the writer."""
+    """Which tables a run has follows from its study. Its jobs are for the writer."""
 
     def __init__(self, run: Run, is_live: bool) -> None:
         self._run = run
@@ -52,8 +52,8 @@ class Logs:
         for name, table in self._tables.items():
             yield partial(table.keep, n_trials if name == "trials" else n_volumes)
 
-    def add(self, result: Result) -> Jobs:
-        """Append the volume's rows."""
+    def rows(self, result: Result) -> Iterator[tuple[GrowingTable, dict[str, Any]]]:
+        """The volume's rows, each with its table."""
         index = {"index": result.index}
         rows: dict[str, dict[str, Any]] = {
             "feedback": index | self._as_cells(result.feedback),
@@ -66,9 +66,7 @@ class Logs:
             {**trial.facts, **self._as_cells(trial.values)} for trial in result.trials
         ]
         for name, table in self._tables.items():
-            yield from (
-                partial(table.append, row) for row in (trials if name == "trials" else [rows[name]])
-            )
+            yield from ((table, row) for row in (trials if name == "trials" else [rows[name]]))
 
     def revise(self, results: Sequence[Result]) -> Jobs:
         """Replace what has been measured anew in every volume so far."""

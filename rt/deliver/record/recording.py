@@ -58,6 +58,7 @@ class Recording:
         self._on_alarm = on_alarm
         self._is_live = is_live
         self._held: list[Floats32 | None] = []
+        self._unsaved: dict[GrowingTable, list[Mapping[str, object]]] = {}
         self._run = run
         self._submit = writer.submit
         folder, study, first = run.folder, run.layout.study, run.first
@@ -130,7 +131,6 @@ class Recording:
         self._n_volumes = result.index + 1
         self.add_anatomy()
         voxels = volume.voxels if volume and result.status != "missing" else None
-        is_noted = self._is_live or not result.index % _NOTED_EVERY
         if not self._is_live and self._n_volumes * self._run.first.voxels.nbytes <= _HELD_BYTES:
             self._held.append(voxels)
         self.add_events()
@@ -139,20 +139,29 @@ class Recording:
             self._has_design = True
             self._design = GrowingTable(self._design.path, list(result.design))
             self._submit(self._design.start)
+        rows = [(self._design, dict(result.design)), *self._logs.rows(result)]
+        for table, each in [*rows, (self._volumes, dict(row))]:
+            self._unsaved.setdefault(table, []).append(each)
         preproc = self._preproc
         self._submit(
             partial(self._bold.append, voxels),
             *([lambda: preproc.append(result.preprocessed)] if preproc else []),
-            partial(self._design.append, dict(result.design)),
-            *self._logs.add(result),
-            partial(self._volumes.append, dict(row)),
-            *([partial(self._note_progress, self._content("running", {}))] if is_noted else []),
             n_bytes=2 * self._run.first.voxels.nbytes,
         )
+        if self._is_live or not result.index % _NOTED_EVERY:
+            self._save_rows()
+            self._submit(partial(self._note_progress, self._content("running", {})))
+
+    def _save_rows(self) -> None:
+        """A replay saves many at once, since each write takes the interpreter from the analysis."""
+        unsaved, self._unsaved = self._unsaved, {}
+        tables = sorted(unsaved, key=lambda table: table is self._volumes)
+        self._submit(*(partial(table.append, *unsaved[table]) for table in tables))
 
     def revise(self, results: Sequence[Result], rows: Sequence[Row]) -> None:
         """Replace all but the volumes and the feedback of the indices so far."""
         run, preproc, tr_s = self._run, self._preproc, self._run.layout.timing.tr_s
+        self._save_rows()
         self._has_mask = False
         self._save_mask()
         self._settings, self._inputs = portable_settings(run.layout.study, run.folder)
@@ -200,6 +209,7 @@ class Recording:
     def finish(self, status: str) -> None:
         """Write the maps and the report, and lastly the status."""
         run, pipeline = self._run, self._run.pipeline
+        self._save_rows()
         self._save_mask()
         self._save_regions()  # again, since those in MNI space are placed in mid-run
         stems = map_stems(signal.name for signal in pipeline.study.settings.feedback)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -23,12 +24,14 @@ class FixedWidth(float):
 def table_lines(rows: Iterable[Iterable[object]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerows([_cell(value) for value in row] for row in rows)
+    writer.writerows(map(_cell, row) for row in rows)
     return text.getvalue().encode(errors="replace")
 
 
 def _cell(value: object) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if isinstance(value, float):
+        return MISSING if math.isnan(value) else str(value)
+    if value is None:
         return MISSING
     return as_cell(value) if isinstance(value, str) else str(value)
 
@@ -72,14 +75,15 @@ class GrowingTable:
             [None if cell == MISSING else float(cast(float, cell)) for cell in row] for row in cells
         )
 
-    def append(self, row: dict[str, object]) -> None:
+    def append(self, *rows: Mapping[str, object]) -> None:
         """A column is zero in the rows that do not have it."""
-        if added := [name for name in row if name not in self._columns]:
+        named, known = dict.fromkeys(itertools.chain(*rows)), set(self._columns)
+        if added := [name for name in named if name not in known]:
             lines = self.path.read_bytes()[: self._size].splitlines()[1:]
             content = table_lines([self._columns + added])
             content += b"".join(line + b"\t0.0" * len(added) + b"\n" for line in lines)
             replace_file(self.path, content)
             self._columns, self._size = self._columns + added, len(content)
-        line = table_lines([[row.get(name, 0.0) for name in self._columns]])
-        write_at(self.path, self._size, line)
-        self._size += len(line)
+        content = table_lines([row.get(name, 0.0) for name in self._columns] for row in rows)
+        write_at(self.path, self._size, content)
+        self._size += len(content)

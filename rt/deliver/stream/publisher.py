@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _STATUS_EVERY_S = 0.5
 _HANDOVER_S = 0.0002
+_MORE = int(zmq.SNDMORE)
 _WATCHED_TOPICS = (b"feedback", b"trial", b"volume", b"map")
 
 
@@ -64,7 +65,9 @@ class Publisher(Sink):
     def fitted(self, run: Run, row: Row) -> None:
         if int(row["index"] or 0) >= run.n_sent:
             self._send("volume", run.name, row | {"run_id": run.id})
-            self._let_it_leave(b"volume")
+
+    def make_way(self) -> None:
+        self._let_it_leave(b"volume")
 
     def revised(self, run: Run, results: Sequence[Result], rows: Sequence[Row]) -> None:
         if not run.is_catching_up and run.layout.timing.tr_from_volume == len(results):
@@ -130,7 +133,7 @@ class Publisher(Sink):
             for name, array in arrays.items()
         ]
         header = {"version": PROTOCOL_VERSION, "run": run, **fields, "frames": frames}
-        self._socket.send_multipart(
-            [topic.encode(), json.dumps(header).encode(), *(a.data for a in arrays.values())],
-            copy=False,
-        )
+        parts: list[Any] = [topic.encode(), json.dumps(header).encode(), *arrays.values()]
+        for part in parts[:-1]:
+            self._socket.send(part, _MORE, copy=False)
+        self._socket.send(parts[-1], copy=False)

@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rt.core.arrays import Floats
+from rt.core.arrays import Array, Floats
 from rt.core.errors import SettingsError
 from rt.core.limits import MAX_CONDITIONS, MAX_EVENTS, MAX_REGRESSORS
 from rt.core.observation import Contrast, DesignRow
@@ -20,6 +21,14 @@ from rt.study.design.responses import make_response
 from rt.study.design.rest import is_rest
 from rt.study.design.supplied import Supplied
 from rt.study.design.task import CycleHarmonics, CyclePositions, EventRegressors
+
+
+class _Known(NamedTuple):
+    """Each column's place, a row that lacks its measured values, and the places of those."""
+
+    places: dict[str, int]
+    row: DesignRow
+    measured_at: Array
 
 
 class Design:
@@ -52,7 +61,7 @@ class Design:
         self._measured = measured_names(settings)
         self._supplied = [name for table in tables for name in table.names]
         self._places: dict[str, int] = {}
-        self._answered: tuple[object, Floats] | None = None
+        self._answered: tuple[object, _Known] | None = None
         self._check(self.task_columns)
         self.contrasts = self._contrasts()
 
@@ -98,12 +107,11 @@ class Design:
         stretches = np.array_split(np.arange(n_volumes), 1 + n_volumes // 128)
         return np.vstack([self._task.sample(at * self.tr_s + offset_s, at) for at in stretches])
 
-    def task_values(self, index: int, offsets_s: Floats) -> Floats:
-        """(offset, task column). The last answer is kept, so it can be asked for ahead of time."""
-        question = (index, offsets_s.tobytes(), len(self.events))
+    def look_ahead(self, index: int, offsets_s: Floats) -> _Known:
+        """Work out all of a row that needs no volume. The last answer is kept for `row`."""
+        question = (index, offsets_s.tobytes(), len(self.events), len(self._places))
         if self._answered is None or self._answered[0] != question:
-            times_s = index * self.tr_s + offsets_s
-            self._answered = question, self._task.sample(times_s, np.array([index]))
+            self._answered = question, self._known(index, offsets_s)
         return self._answered[1]
 
     def row(self, index: int, offsets_s: Floats, measured: Floats | None) -> DesignRow:
@@ -111,15 +119,20 @@ class Design:
 
         `measured` is (column,), or (offset, column) if some differ from slice to slice.
         """
-        drift = self._drift(max(index - self._discard, 0))
+        self._places, row, measured_at = self.look_ahead(index, offsets_s)
+        values = row.values.copy()
+        values[:, measured_at] = np.nan if measured is None else measured
+        return DesignRow(row.names, values, row.order)
+
+    def _known(self, index: int, offsets_s: Floats) -> _Known:
+        drift, task_columns = self._drift(max(index - self._discard, 0)), self.task_columns
         drift_names = [f"drift_{k + 1}" for k in range(len(drift))]
-        names = [*self.task_columns, *self._measured, *self._supplied, "constant", *drift_names]
-        places = [self._places.setdefault(name, len(self._places)) for name in names]
-        n_task = len(self.task_columns)
-        values = np.zeros((len(offsets_s), len(self._places)))
-        values[:, places[:n_task]] = self.task_values(index, offsets_s)
-        n_known = n_task + len(self._measured)
-        values[:, places[n_task:n_known]] = np.nan if measured is None else measured
+        names = [*task_columns, *self._measured, *self._supplied, "constant", *drift_names]
+        by_name = dict(self._places)  # an event may yet claim the next place
+        places = [by_name.setdefault(name, len(by_name)) for name in names]
+        n_task, n_known = len(task_columns), len(task_columns) + len(self._measured)
+        values, times_s = np.zeros((len(offsets_s), len(by_name))), index * self.tr_s + offsets_s
+        values[:, places[:n_task]] = self._task.sample(times_s, np.array([index]))
         values[:, places[n_known:]] = np.concatenate(
             [
                 *(
@@ -134,7 +147,8 @@ class Design:
         )
         first_drift = len(places) - len(drift)
         order = np.array(places[first_drift:] + places[:first_drift])
-        return DesignRow(tuple(self._places), values, order)
+        measured_at = np.array(places[n_task:n_known], np.intp)
+        return _Known(by_name, DesignRow(tuple(by_name), values, order), measured_at)
 
     def _check(self, task_columns: list[str]) -> None:
         names = [*task_columns, *self._measured, *self._supplied]

@@ -65,6 +65,8 @@ class EventRegressors:
         return self.conditions.index(condition)
 
     def _heights_of(self, event: Event) -> list[float]:
+        if not self._modulators:
+            return [event.modulation]
         # Centring leaves the condition's own column as the mean response.
         centred = [
             event.modulators[name] - self._centres.get((event.condition, name), 0.0)

@@ -91,7 +91,7 @@ def as_cell(text: str) -> str:
 
 
 def from_cell(cell: str) -> str:
-    return cell.removeprefix("'") if _needs_a_mark(cell) else cell
+    return cell[1:] if cell[:1] == "'" and _needs_a_mark(cell) else cell
 
 
 def _needs_a_mark(text: str) -> bool:

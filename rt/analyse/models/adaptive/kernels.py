@@ -103,7 +103,7 @@ def _fold_design(
 
 @kernel(
     "void(f8[:, :, ::1], f4[:, ::1], f8[:, :, ::1], i8[::1], i8[:, ::1], i8[::1],"
-    " f8[:, :, ::1], f8[:, ::1], f8[::1])"
+    " f8[:, :, ::1], f8[:, ::1], f8[::1], i8, i8)"
 )
 def absorb(
     design: Floats,
@@ -115,6 +115,8 @@ def absorb(
     factors: Floats,
     fitted: Floats,
     left: Floats,
+    first_set: int,
+    stop_set: int,
 ) -> None:
     """Whiten the last volumes of the (group, volume, column) design and fold them in.
 
@@ -125,7 +127,7 @@ def absorb(
     rows, mirrors = np.empty((n_rows, n_columns)), np.empty((n_columns, n_rows + 2))
     touched, work = np.empty(n_columns, np.int64), np.empty(max(n_columns, _TILE))
     chosen, white = np.empty((len(values), _TILE), np.float32), np.empty((n_rows, _TILE))
-    for s in range(len(sets)):
+    for s in range(first_set, stop_set):
         own = taps[sets[s, 1]]
         _filter(design[sets[s, 0]], n_columns, own, rows)
         n_touched = _fold_design(factors[s], rows, order, mirrors, touched, work)
@@ -210,6 +212,37 @@ def absorb_last(
                     white[v] = cosine * new - sine * top
             for v in range(count):
                 left[at + v] += white[v] * white[v]
+
+
+@kernel("void(f8[:, :, ::1], i8[:, ::1], f8[::1])")
+def highest_ranks(factors: Floats, sets: Array, ranks: Floats) -> None:
+    """Raise each (group,) rank to that of any of its sets' factors."""
+    for s in range(len(factors)):
+        rank = 0
+        for j in range(factors.shape[1]):
+            rank += factors[s, j, j] != 0
+        ranks[sets[s, 0]] = max(ranks[sets[s, 0]], rank)
+
+
+@kernel("void(f8[:, :, ::1], i8[::1], f8[:, :, ::1])")
+def orthonormal_rows(rows: Floats, firsts: Array, out: Floats) -> None:
+    """By Gram and Schmidt, for (set, row, column) in blocks that begin at each row's `firsts`."""
+    n_columns = rows.shape[2]
+    for s in range(len(rows)):
+        for r in range(rows.shape[1]):
+            for j in range(n_columns):
+                out[s, r, j] = rows[s, r, j]
+            for earlier in range(firsts[r], r):
+                shared = 0.0
+                for j in range(n_columns):
+                    shared += rows[s, r, j] * out[s, earlier, j]
+                for j in range(n_columns):
+                    out[s, r, j] -= shared * out[s, earlier, j]
+            squares = 0.0
+            for j in range(n_columns):
+                squares += out[s, r, j] ** 2
+            for j in range(n_columns):
+                out[s, r, j] /= max(math.sqrt(squares), 1e-300)
 
 
 @kernel("void(f8[:, :, ::1], i8[::1], f8[:, ::1], f8[:, :, ::1], f8[:, ::1])")

@@ -1,6 +1,5 @@
 """Recursive least squares on volumes that are weighted, and whitened by each voxel's own filter."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -14,7 +13,7 @@ from rt.core.arrays import Array, Floats
 from rt.core.compute.cores import share
 
 _VOLUMES_AT_ONCE = 24
-_COST_PER_VOXEL = 2  # against that of a filter
+_COST_PER_VOXEL = 3  # against that of a filter
 _SPARE_COLUMNS = 16  # room for later columns costs nothing until it is written to
 _SLACK = 1e-9  # of a contrast, which rounding may have put beyond the design's reach
 
@@ -34,7 +33,8 @@ class WhitenedFit:
         present, stops = np.flatnonzero(counts), np.cumsum(counts[counts > 0])
         starts = stops - counts[present]
         self._sets = np.column_stack([*np.divmod(present, len(filters.taps)), starts, stops])
-        self._firsts = np.flatnonzero(np.diff(self._sets[:, 0], prepend=-1))  # set of each group
+        self._n_groups = len(bounds) - 1
+        self._answered: tuple[object, tuple[Floats, Floats]] | None = None
         self._df: tuple[int, Floats] | None = None
         self._order = np.zeros(0, np.int64)
         self._factors = np.zeros((len(present), 0, 0))
@@ -51,14 +51,14 @@ class WhitenedFit:
             design, own = stretch.design[:, part].copy(), taps[:, start:stop].copy()
             layout = (self._order, self._sets, self._voxels)
             state = (self._factors, self._fitted, self._left)
-            kernels.absorb(design, stretch.values[part], own, *layout, *state)
+            self._share(partial(kernels.absorb, design, stretch.values[part], own, *layout, *state))
         self.n_rows += len(weights)
 
     def absorb_last(self, stretch: Stretch, weights: Floats) -> None:
         """Take in the stretch's last volume. The others only serve as its past."""
         self._make_room(len(stretch.order))
         self._order, filters = stretch.order, self.filters
-        depth = min(stretch.n_before[-1], filters.n_lags)
+        depth = min(stretch.n_before_last, filters.n_lags)
         taps = filters.taps[:, depth, : len(weights)] * weights[::-1]
         layout, state = (
             (self._order, self._sets, self._voxels),
@@ -73,8 +73,8 @@ class WhitenedFit:
     def df(self) -> Floats:
         """The residual degrees of freedom of each (group,) of slices."""
         if self._df is None or self._df[0] != self.n_rows:
-            ranks = np.count_nonzero(np.diagonal(self._factors, axis1=1, axis2=2), axis=1)
-            self._df = self.n_rows, self.n_rows - 1.0 * np.maximum.reduceat(ranks, self._firsts)
+            kernels.highest_ranks(self._factors, self._sets, ranks := np.zeros(self._n_groups))
+            self._df = self.n_rows, self.n_rows - ranks
         return self._df[1]
 
     def can_estimate(self, rows: Floats) -> bool:
@@ -83,32 +83,28 @@ class WhitenedFit:
 
     def estimate(self, blocks: Sequence[Floats]) -> Estimates:
         """As `gls.estimate`, for (row, column) contrast matrices."""
-        effects = self._solved(np.vstack(blocks))[0]
-        scores = effects.copy()
-        for first, stop in itertools.pairwise(np.cumsum([0, *map(len, blocks)])):
-            for row in range(first, stop):  # Gram and Schmidt's way, for all sets at once
-                own, earlier = scores[:, row, None], scores[:, first:row]
-                own -= own @ earlier.transpose(0, 2, 1) @ earlier if row > first else 0
-                own /= np.maximum(np.linalg.norm(own, axis=2, keepdims=True), 1e-300)
-        weights, n_rows = np.concatenate([scores, effects], axis=1), effects.shape[1]
+        effects, sizes = self._solved(np.vstack(blocks))[0], list(map(len, blocks))
+        n_sets, n_rows, n_columns = effects.shape
+        weights = np.empty((n_sets, 2 * n_rows, n_columns))  # those of scores, and of effects
+        kernels.orthonormal_rows(effects, np.repeat(np.cumsum(sizes) - sizes, sizes), weights)
+        weights[:, n_rows:] = effects
         state = (self._sets, self._voxels, self._fitted, self._left, np.maximum(self.df, 1))
-        self._share(
-            partial(
-                kernels.combine,
-                weights,
-                *state,
-                out := np.empty((2 * n_rows + 1, len(self._voxels))),
-            )
-        )
+        out = np.empty((2 * n_rows + 1, len(self._voxels)))
+        self._share(partial(kernels.combine, weights, *state, out))
         return Estimates(out[:n_rows, None], out[n_rows:-1], out[-1:])
 
     def _share(self, work: Callable[[int, int], object]) -> None:
         share(work, len(self._sets), _COST_PER_VOXEL * len(self._voxels))
 
     def _solved(self, rows: Floats) -> tuple[Floats, Floats]:
-        out, lost = np.empty((len(self._sets), *rows.shape)), np.empty((len(self._sets), len(rows)))
-        kernels.solve_rows(self._factors, self._order, np.ascontiguousarray(rows), out, lost)
-        return out, lost
+        """The last answer is kept, since a lone contrast is first tested and then estimated."""
+        question = self.n_rows, rows.shape, rows.tobytes()
+        if self._answered is None or self._answered[0] != question:
+            out = np.empty((len(self._sets), *rows.shape))
+            lost = np.empty(out.shape[:2])
+            kernels.solve_rows(self._factors, self._order, np.ascontiguousarray(rows), out, lost)
+            self._answered = question, (out, lost)
+        return self._answered[1]
 
     def _make_room(self, n_columns: int) -> None:
         if added := n_columns - self._factors.shape[1]:

@@ -1,7 +1,5 @@
 """How much each volume counts: the less, the noisier it is over the whole brain."""
 
-from collections import deque
-
 import numpy as np
 
 from rt.analyse.models.columns import basis_of
@@ -26,7 +24,9 @@ class VolumeWeights:
     def __init__(self, stretch: Stretch) -> None:
         self._every = 1 + stretch.values.shape[1] // _SAMPLED_VOXELS
         values = stretch.values[:, :: self._every].astype(np.float64)
-        self._recent = deque(values, maxlen=_RECENT_VOLUMES)
+        self._recent = np.zeros((_RECENT_VOLUMES, values.shape[1]))  # a ring
+        kept = np.arange(len(values))[-_RECENT_VOLUMES:]
+        self._recent[kept % _RECENT_VOLUMES] = values[kept]
         basis = basis_of(stretch.typical_design)
         # A volume that pulls the fit towards itself has smaller residuals for that reason alone.
         freedom = 1 - np.square(basis).sum(axis=1)
@@ -44,14 +44,16 @@ class VolumeWeights:
     @property
     def n_wanted(self) -> int:
         """How many rows of the design `add` needs."""
-        return min(len(self._recent) + 1, _RECENT_VOLUMES)
+        return min(len(self.factors) + 1, _RECENT_VOLUMES)
 
     def add(self, values: Floats32, design: Floats) -> None:
         """Judge the next volume's (voxel,) values, whose row ends the (volume, column) design."""
-        self._recent.append(values[:: self._every].astype(np.float64))
+        places = (len(self.factors) + np.arange(1 - len(design), 1)) % _RECENT_VOLUMES
+        self._recent[places[-1]] = values[:: self._every]
         basis = basis_of(design)
         pull = basis @ basis[-1]
-        residuals = self._recent[-1] - pull @ np.array(self._recent)
+        fitted = np.bincount(places, pull, _RECENT_VOLUMES) @ self._recent
+        residuals = self._recent[places[-1]] - fitted
         noise = np.square(residuals) @ self._scales / max(1 - pull[-1], _LEAST_FREEDOM)
         self.factors.append(float(self._factors_of(noise)))
 
