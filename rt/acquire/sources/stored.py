@@ -2,10 +2,8 @@
 
 import itertools
 import math
-import threading
 import time
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,7 +23,6 @@ from rt.study.config import InputSettings
 
 # The clock jumps by this after each volume: what is not there yet will never come.
 _FOREVER_S = 1e6
-_Index = tuple[list[list[IndexedFile]], list[Alarm]]
 
 
 def list_images(path: Path) -> Iterable[Path]:
@@ -35,26 +32,8 @@ def list_images(path: Path) -> Iterable[Path]:
 def stored_items(
     path: Path, settings: InputSettings, choose: ChooseInput | None = None
 ) -> Iterator[Item]:
-    """Each series in turn, read with the settings that are chosen for it when its turn comes.
-
-    The files are indexed from now on, on a thread, while the caller loads what else it needs.
-    """
-    index: Future[_Index] = Future()
-
-    def read_ahead() -> None:
-        try:
-            index.set_result(index_files(list_images(path), settings))
-        except Exception as error:  # noqa: BLE001 - it is raised with the first item
-            index.set_exception(error)
-
-    threading.Thread(target=read_ahead, name="indexing", daemon=True).start()
-    return _indexed_items(index, path, settings, choose)
-
-
-def _indexed_items(
-    index: Future[_Index], path: Path, settings: InputSettings, choose: ChooseInput | None
-) -> Iterator[Item]:
-    groups, alarms = index.result()
+    """Each series in turn, read with the settings that are chosen for it when its turn comes."""
+    groups, alarms = index_files(list_images(path), settings)
     yield from alarms
     for files in groups:
         first = files[0].first

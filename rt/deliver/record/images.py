@@ -8,15 +8,16 @@ import zlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import isal_zlib
+from isal import igzip_lib, isal_zlib
 
 from rt.core.arrays import Array, Floats, Floats32, Shape
 from rt.core.files import replace_file, write_at
 
-_HEADER_BYTES = 352
+_HEADER_BYTES, _CHUNK_BYTES = 352, 2**18
 _MNI_152 = 4  # NIfTI's code for that space
 
 
@@ -120,7 +121,7 @@ def _member_ends(path: Path) -> Iterator[int]:
         while True:
             member = zlib.decompressobj(wbits=31)
             while not member.eof:
-                if not (chunk := file.read(2**16)):
+                if not (chunk := file.read(_CHUNK_BYTES)):
                     raise EOFError(f"{path.name} ends early")
                 member.decompress(chunk)
             yield file.seek(-len(member.unused_data), os.SEEK_CUR)
@@ -128,9 +129,37 @@ def _member_ends(path: Path) -> Iterator[int]:
 
 def read_volumes(path: Path, shape: Shape, n_volumes: int) -> Iterator[Floats32]:
     """The first volumes of a GrowingImage, one at a time."""
-    with gzip.open(path) as file:  # isal would read ahead, into a volume that a crash has cut short
-        if struct.unpack_from("<3h", file.read(_HEADER_BYTES), 42) != tuple(shape):
+    with path.open("rb") as file:
+        unpacker = _Unpacker(file, path.name)
+        if struct.unpack_from("<3h", unpacker.read(_HEADER_BYTES), 42) != tuple(shape):
             raise ValueError(f"{path.name} does not have the shape that run.json gives")
         for _ in range(n_volumes):
-            stored = np.frombuffer(file.read(4 * math.prod(shape)), "<f4")
+            stored = np.frombuffer(unpacker.read(4 * math.prod(shape)), "<f4")
             yield stored.reshape(shape, order="F")
+
+
+class _Unpacker:
+    """Reads gzip members. isal's own reader runs ahead, into one that a crash has cut short."""
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self._file = file
+        self._name = name
+        self._member = isal_zlib.decompressobj(wbits=31)
+        self._packed = b""
+
+    def read(self, n_bytes: int) -> bytes:
+        """Raises EOFError if there are too few, and ValueError if they are damaged."""
+        parts = []
+        while n_bytes:
+            if self._member.eof:
+                self._member = isal_zlib.decompressobj(wbits=31)
+            packed = self._packed or self._file.read(_CHUNK_BYTES)
+            try:
+                parts.append(part := self._member.decompress(packed, n_bytes))
+            except igzip_lib.IsalError as error:
+                raise ValueError(f"{self._name} cannot be unpacked") from error
+            if not (packed or part):
+                raise EOFError(f"{self._name} ends early")
+            member, n_bytes = self._member, n_bytes - len(part)
+            self._packed = member.unused_data if member.eof else member.unconsumed_tail
+        return b"".join(parts)

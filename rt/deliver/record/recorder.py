@@ -63,10 +63,6 @@ class Recorder(Sink):
         for writer in self._writers.values():
             writer.join()
 
-    def meanwhile(self, run: Run, job: Callable[[], object]) -> None:
-        """Have the run's writer do a job that touches no file of the run."""
-        self._writers[run.folder].submit(job)
-
     def run_started(self, run: Run) -> None:
         for earlier in self._writers.values():
             earlier.close()

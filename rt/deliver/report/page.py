@@ -1,6 +1,5 @@
 """Gathers the report's parts, and fills in the template."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from datetime import datetime
@@ -92,13 +91,6 @@ def write_report(run: RecordedRun, path: Path | None = None) -> Path:
                 "white": white,
             }
     return write_page(path, "run.html.j2", context)
-
-
-def load_templates() -> None:
-    """Compile those of a run's report ahead of time. It takes a third of the report's own."""
-    for name in ("run", "page", "parts"):
-        with contextlib.suppress(jinja2.TemplateError, OSError):  # the report will say so
-            _templates().get_template(f"{name}.html.j2")
 
 
 def write_page(path: Path, template: str, context: dict[str, Any]) -> Path:
