@@ -1,4 +1,6 @@
 import gc
+import importlib
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +24,7 @@ def replay(
 ) -> None:
     """Analyse a stored scan with the same pipeline, at full speed."""
     gc.disable()  # loading the libraries makes many objects, and no garbage
+    _load_nibabel_alone()
     from rt.cli.console import run_in_terminal
     from rt.engine.engine import Engine
     from rt.engine.studies import replay_settings
@@ -29,3 +32,13 @@ def replay(
     settings = replay_settings(source, config, events, overrides or ())
     name = config.stem if config else None
     run_in_terminal(Engine.replay(source, out, settings, publish, name, participant))
+
+
+def _load_nibabel_alone() -> None:
+    """It would bring pydicom, only to decode a kind of NIfTI extension that nothing here reads."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            importlib.import_module("nibabel")
+        finally:
+            del sys.modules["pydicom"]

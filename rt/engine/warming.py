@@ -9,8 +9,8 @@ from rt.core.volume import Volume
 from rt.engine.maps import finished_maps
 from rt.study.config import Settings
 
-# These take a second together. scipy loads each on its first use, so a replay seldom does.
-_LAZY = ("scipy.signal", "scipy.optimize", "scipy.spatial.transform")
+# These take a second together. Each is loaded on its first use, so a replay seldom needs any.
+_LAZY = ("scipy.signal", "scipy.optimize", "scipy.spatial.transform", "pydicom")
 _BLOCKS = {"order": ["task", "rest"], "duration_s": 4}
 
 

@@ -41,6 +41,17 @@ def test_a_study_is_checked_before_any_kernel_is_compiled(tmp_path):
     assert subprocess.check_output(arguments, text=True).strip() == "False"
 
 
+def test_mosaics_are_replayed_without_loading_pydicom(tmp_path):
+    write(tmp_path, *exported())
+    program = (
+        "import atexit, sys, rt.cli; atexit.register(lambda: print('pydicom' in sys.modules)); "
+        "rt.cli.main()"
+    )
+    arguments = [sys.executable, "-c", program, "replay", tmp_path, "--out", tmp_path / "out"]
+    assert subprocess.check_output(arguments, text=True).split()[-1] == "False"
+    assert len(rt.open_run(tmp_path / "out" / "run-01").volumes) == 8
+
+
 def test_the_engine_loads_no_qt_simulator_or_nilearn(tmp_path):
     program = (
         "import sys, rt; rt.replay(*sys.argv[1:]); "

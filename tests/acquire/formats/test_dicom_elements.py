@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from rt.acquire.formats.dicom import tags
 from rt.acquire.formats.dicom.elements import PIXEL_DATA, UNDEFINED_LENGTH, parse
+from rt.acquire.formats.dicom.keywords import KEYWORDS
 from rt.acquire.formats.dicom.layouts import parse_like_earlier
 from rt.acquire.formats.dicom.siemens import Csa, Protocol
 from rt.acquire.formats.part import count_blank_tail
@@ -96,3 +97,10 @@ def test_a_private_value_that_changes_between_files_is_read_anew(real):
 def test_the_zeros_that_end_a_file_are_counted(n_before, n_zeros):
     stored = np.concatenate([np.arange(n_before)[::-1] % 3 != 1, np.zeros(n_zeros)]).astype("u2")
     assert count_blank_tail(stored) == n_zeros
+
+
+def test_the_listed_keywords_are_the_standards():
+    assert {
+        name: (pydicom.datadict.keyword_dict[name], pydicom.datadict.dictionary_VR(name))
+        for name in KEYWORDS
+    } == KEYWORDS

@@ -5,9 +5,9 @@ import math
 import re
 
 import numpy as np
-from pydicom import datadict
 
 from rt.acquire.formats.dicom.elements import Header
+from rt.acquire.formats.dicom.keywords import KEYWORDS
 from rt.core.errors import IncompleteFile
 
 Tag = int | str
@@ -20,8 +20,13 @@ _TIME = re.compile(r"(\d\d):?(\d\d):?(\d\d(\.\d+)?)")
 @functools.cache
 def _look_up(tag: Tag) -> tuple[int, str]:
     """The number and, for a public tag, the VR."""
-    number = datadict.keyword_dict[tag] if isinstance(tag, str) else tag
-    return number, datadict.dictionary_VR(number) if isinstance(tag, str) else ""
+    if not isinstance(tag, str):
+        return tag, ""
+    if tag in KEYWORDS:
+        return KEYWORDS[tag]
+    from pydicom import datadict
+
+    return datadict.keyword_dict[tag], datadict.dictionary_VR(tag)
 
 
 def has(header: Header, tag: Tag) -> bool:
