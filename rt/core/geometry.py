@@ -127,13 +127,14 @@ class Pose:
 
     @classmethod
     def from_matrix(cls, matrix: Floats, centre_mm: Floats) -> "Pose":
-        rotation = matrix[:3, :3]
+        rows, centre = matrix[:3].tolist(), centre_mm.tolist()
         angles = [
-            math.atan2(-rotation[1, 2], rotation[2, 2]),
-            math.asin(min(1.0, max(-1.0, rotation[0, 2]))),
-            math.atan2(-rotation[0, 1], rotation[0, 0]),
+            math.atan2(-rows[1][2], rows[2][2]),
+            math.asin(min(1.0, max(-1.0, rows[0][2]))),
+            math.atan2(-rows[0][1], rows[0][0]),
         ]
-        return cls(matrix[:3, 3] + rotation @ centre_mm - centre_mm, np.array(angles))
+        shift_mm = [row[3] + dot(row, centre) - at for row, at in zip(rows, centre, strict=True)]
+        return cls(np.array(shift_mm), np.array(angles))
 
 
 def _rigid(rotation: Sequence[Vector], from_mm: Vector, to_mm: Vector) -> Floats:

@@ -109,6 +109,12 @@ class Result:
         """The (x, y, slice) volume as it entered the model, zero off the mask."""
         return self.masked[0].scatter(self.masked[1]) if self.masked else None
 
+    def having(self, **changes: object) -> "Result":
+        """As `dataclasses.replace`, which is too slow for the ten times that a volume needs it."""
+        changed = object.__new__(Result)
+        vars(changed).update(vars(self), **changes)
+        return changed
+
     def row(self, latency_ms: float | None = None) -> Row:
         """The volume's row of volumes.tsv."""
         motion = self.pose.parameters.tolist() if self.pose else [None] * 6

@@ -4,7 +4,6 @@ import queue
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 
 from rt.analyse.inference.goal import Advice
 from rt.analyse.models.maps import Maps
@@ -67,7 +66,7 @@ class Dispatcher:
         """Send a volume's feedback. Alarms go first: they may say that it is not to be trusted."""
         run = self._current
         if run.is_catching_up:
-            result = replace(result, feedback=self.logged[result.index])
+            result = result.having(feedback=self.logged[result.index])
         self._sent = result
         for alarm in () if run.is_catching_up else result.alarms:
             self.alarm(alarm)
@@ -99,7 +98,7 @@ class Dispatcher:
                 sink.revised(run, result.revised, rows)
         if run.pipeline.is_opening:
             self._early_latencies_ms[result.index] = self._latency_ms
-        result = replace(result, feedback=sent.feedback, measured=sent.measured)
+        result = result.having(feedback=sent.feedback, measured=sent.measured)
         for sink in self._sinks:
             sink.volume(run, volume, result, row)
         for alarm in () if run.is_catching_up else result.alarms[len(sent.alarms) :]:

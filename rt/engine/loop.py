@@ -15,7 +15,7 @@ from rt.core.volume import Volume
 from rt.deliver.record.folders import claim_run_folder
 from rt.deliver.record.reader import RecordedRun
 from rt.deliver.record.recorder import Recorder
-from rt.deliver.report import load_templates, write_report
+from rt.deliver.report import write_report
 from rt.deliver.sinks import Run, Sink
 from rt.engine.anatomy import AnatomyService
 from rt.engine.day import Day
@@ -278,8 +278,6 @@ class Loop:
         run.ending = ending = end.ending
         if ending in ("stopped", "operator"):
             self.events.admit(run, is_first=False)
-        if run.pipeline.study.settings.output.report and ending != "lone":
-            self._recorder.meanwhile(run, load_templates)
         self._stepper.finish(run)
         n_volumes = run.pipeline.next_index
         if ending in ("full", "next_series", "silence") and not run.expected_volumes:

@@ -205,3 +205,21 @@ def test_volumes_that_came_while_maps_were_made_are_left_to_that_thread(monkeypa
         live.step(volume)
     assert taken == [25]
     np.testing.assert_array_equal(live.maps()["up"]["z"], plain.maps()["up"]["z"])
+
+
+def test_looking_ahead_changes_no_result_though_events_come_after_it():
+    def outcome(looks_ahead):
+        # A drift column begins every few volumes, and so does a condition.
+        pipeline, seen = Pipeline(settings_with(TASK, "model.high_pass_s=20")), []
+        for volume in small_volumes(40):
+            if looks_ahead:
+                pipeline.look_ahead()
+            if volume.index in range(8, 15):
+                pipeline.add_event(Event(2.0 * volume.index, 4, f"new{volume.index}"))
+            result = pipeline.step(volume)
+            maps = {name: (m["z"].tobytes(), m.table) for name, m in pipeline.maps().items()}
+            seen.append((list(result.design.items()), result.quality, maps))
+        return seen
+
+    assert (plain := outcome(False)) == outcome(True)
+    assert "new14" in plain[-1][2]

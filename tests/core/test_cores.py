@@ -64,3 +64,13 @@ def test_a_helpers_failure_reaches_the_caller(use_threads):
 
     with pytest.raises(MemoryError, match="in the helper"):
         cores.share(work, 2, 2)
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_work_that_is_put_off_is_done_once(use_threads, n_threads):
+    use_threads(n_threads)
+    done = []
+    finish = cores.soon(lambda: done.append(1))
+    finish()
+    finish()
+    assert done == [1]

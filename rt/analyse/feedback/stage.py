@@ -129,8 +129,7 @@ class FeedbackStage:
         self._features.clear()
         # By the time that the feedback is seen, the volume is over.
         condition = self.schedule.condition_at((result.index + 1.01) * self.schedule.tr_s)
-        return replace(
-            result,
+        return result.having(
             feedback=sent,
             measured=measured,
             condition=condition,

@@ -138,8 +138,7 @@ class Analysis:
         poses = frame.slice_motion.poses(layout.grid) if frame.slice_motion else None
         linked = self._linked.items() if result.status == "ok" else ()
         means: Values = {name: float(frame.values[at].mean(dtype=float)) for name, at in linked}
-        return replace(
-            result,
+        return result.having(
             quality=quality,
             carpet=self._quality.carpet(frame),
             slice_poses=poses,
@@ -154,7 +153,7 @@ class Analysis:
             measured = np.hstack([np.tile(measured, (len(physio), 1)), physio])
         row = design.row(index, self._offsets_s, measured)
         if np.isnan(row.values).any():
-            result = replace(result, status="censored")
+            result = result.having(status="censored")
             short = min(self.layout.study.supplied, key=lambda table: len(table.values))
             message = f"{short.file_name} ends before volume {index}: the rest are left out."
             self.layout.alarms.once("regressors_ended", message, "error")
@@ -167,7 +166,7 @@ class Analysis:
                 frame.chores.append(partial(self.mapper.take, seen))
             else:
                 self.mapper.take(seen)
-            result = replace(result, observation=seen)
+            result = result.having(observation=seen)
         unknown = dict.fromkeys(tissues.columns if tissues.is_holding else (), np.nan)
         values = dict(zip(row.names, row.values[0].tolist(), strict=True))
-        return replace(result, design=values | unknown)
+        return result.having(design=values | unknown)

@@ -1,7 +1,6 @@
 """A pipeline's first two states: before any volume, and before the reference."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -94,14 +93,14 @@ class Layout:
         """
         result = self.feedback.update(result, unsound)
         if on_feedback:
-            on_feedback(replace(result, alarms=tuple(self.alarms.pending)))
+            on_feedback(result.having(alarms=tuple(self.alarms.pending)))
         return result
 
     def unmeasured(self, index: int, status: Status, on_feedback: OnResult) -> Result:
         """The result for an index that has no usable volume, with its row of the design."""
         result = self.with_feedback(Result(index, status), on_feedback)
         row = self.design.row(index, _AT_THE_START, None)
-        return replace(result, design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
+        return result.having(design=dict(zip(row.names, row.values[0].tolist(), strict=True)))
 
     def usable_row(self, result: Result) -> Row:
         """Count the volume towards the usable time, and give those columns of quality.tsv."""

@@ -225,7 +225,7 @@ class Pipeline:
         samples = self.physio.take(volume, layout.timing.tr_s, layout.n_volumes)
         self._has_stepped, result = True, self._step(layout, volume, on_feedback, on_fitted)
         if of_the_body := self.physio.conclude():
-            result = replace(result, physio=samples, quality=result.quality | of_the_body)
+            result = result.having(physio=samples, quality=result.quality | of_the_body)
         if is_first:  # after its feedback has left
             self._alarms.pending.extend(check_run(layout.study, layout.timing.tr_s, volume))
         return self._conclude(result)
@@ -272,7 +272,7 @@ class Pipeline:
             if not isinstance(self._state, Analysis):
                 self._state = Analysis(layout, voxels, self.anatomy, self.physio)
             result = self._state.analyse(index, voxels, on_feedback, on_fitted, unsound)
-        return replace(result, revised=revised) if revised else result
+        return result.having(revised=revised) if revised else result
 
     def _filled_in(self, volume: Volume, zeroed: Floats32) -> tuple[Floats32, Booleans | None]:
         """The reference's values where there are no numbers, and where that is.
@@ -290,15 +290,15 @@ class Pipeline:
 
     def _with_quality(self, result: Result) -> Result:
         quality = dict.fromkeys(QUALITY_COLUMNS) | result.quality | {"index": result.index}
-        return replace(result, quality=quality | (self.layout or Waiting()).usable_row(result))
+        return result.having(quality=quality | (self.layout or Waiting()).usable_row(result))
 
     def _conclude(self, result: Result) -> Result:
         result, opening = self._with_quality(result), self._opening
         if opening.is_open and opening.note(
-            replace(result, alarms=tuple(self._alarms.pending), revised=())
+            result.having(alarms=tuple(self._alarms.pending), revised=())
         ):
             self._alarms.pending.extend(opening.close(result.index))
         self._alarms.index = result.index + 1
         alarms = tuple(self._alarms.pending)
         self._alarms.pending.clear()
-        return replace(result, alarms=alarms)
+        return result.having(alarms=alarms)
