@@ -6,15 +6,17 @@ time. So there inotify is read directly.
 
 import contextlib
 import os
+import stat
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Protocol
 
 from watchdog import events
 
 OnEvent = Callable[[str, str | None], None]
-"""Takes a folder and a file's name in it. With no name, it is time to list the folders."""
+"""Takes a folder and a file's name in it. With no name, folders are new or events were lost."""
 
 _KINDS: list[type[events.FileSystemEvent]] = [
     events.FileCreatedEvent,
@@ -79,8 +81,8 @@ class Inotify:
 
         self._on_event = on_event
         self._wanted = flags.CREATE | flags.MODIFY | flags.CLOSE_WRITE | flags.MOVED_TO
-        # A file that is only created is left to the poller: it is a link, or about to be written.
-        self._is_for_poller, self._is_last = int(flags.ISDIR | flags.CREATE), int(flags.IGNORED)
+        self._created, self._of_folder = int(flags.CREATE), int(flags.ISDIR)
+        self._ended = int(flags.IGNORED)
         self._inotify = INotify()
         try:
             self._root = self._inotify.add_watch(root, self._wanted)
@@ -110,9 +112,20 @@ class Inotify:
         while True:
             changed: dict[tuple[str, str | None], None] = {}  # a write raises several events
             for watch, mask, _, name in self._inotify.read():
-                if mask & self._is_last and watch == self._root:
+                if mask & self._ended and watch == self._root:
                     return
-                is_of_file = name and not mask & self._is_for_poller
-                changed[self._folders.get(watch, ""), name if is_of_file else None] = None
+                folder = self._folders.get(watch, "")
+                if not name or mask & self._of_folder:
+                    changed[folder, None] = None
+                elif not mask & self._created or _is_link(Path(folder, name)):
+                    changed[folder, name] = None
             for folder, file_name in changed:
                 self._on_event(folder, file_name)
+
+
+def _is_link(path: Path) -> bool:
+    """A link is whole as soon as it is made. Any other new file is about to be written."""
+    with contextlib.suppress(OSError):
+        facts = path.lstat()
+        return facts.st_nlink > 1 or stat.S_ISLNK(facts.st_mode)
+    return False

@@ -1,4 +1,4 @@
-"""The compiled part of rt.models.recursive."""
+"""The compiled part of recursive.py."""
 
 import math
 

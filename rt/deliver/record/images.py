@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip_lib, isal_zlib
+from isal import isal_zlib
 
 from rt.core.arrays import Array, Floats, Floats32, Shape
 from rt.core.files import replace_file, write_at
@@ -156,7 +156,7 @@ class _Unpacker:
             packed = self._packed or self._file.read(_CHUNK_BYTES)
             try:
                 parts.append(part := self._member.decompress(packed, n_bytes))
-            except igzip_lib.IsalError as error:
+            except isal_zlib.error as error:  # type: ignore[misc]  # its stub is wrong
                 raise ValueError(f"{self._name} cannot be unpacked") from error
             if not (packed or part):
                 raise EOFError(f"{self._name} ends early")

@@ -33,6 +33,13 @@ def test_a_file_is_told_of_when_it_is_written_or_moved_in(followed):
     wait_for(root, "moved.dcm")
 
 
+def test_a_link_is_told_of_though_nothing_is_written(followed):
+    root, _, wait_for = followed
+    (root.parent / "outside").write_bytes(b"1")
+    (root / "linked.dcm").hardlink_to(root.parent / "outside")
+    wait_for(root, "linked.dcm")
+
+
 def test_a_new_folder_is_told_of_and_can_then_be_followed(followed):
     root, events, wait_for = followed
     (series := root / "series").mkdir()
