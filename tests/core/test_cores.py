@@ -74,3 +74,6 @@ def test_work_that_is_put_off_is_done_once(use_threads, n_threads):
     finish()
     finish()
     assert done == [1]
+    assert cores.soon(lambda: 2)() == 2
+    with pytest.raises(ZeroDivisionError):
+        cores.soon(lambda: 1 / 0)()

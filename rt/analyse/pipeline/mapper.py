@@ -22,6 +22,7 @@ from rt.analyse.models.model import ContrastFit, Model
 from rt.analyse.models.smoothness import Smoothness
 from rt.analyse.pipeline.calibrator import Calibrator
 from rt.core.arrays import Booleans, Floats
+from rt.core.compute.cores import soon
 from rt.core.observation import Contrast, Observation
 from rt.study.config import Settings
 
@@ -106,11 +107,14 @@ class Mapper:
             self._catch_up(may_look=True)
             if self._maps is None:
                 assert self._last
-                self._describe_last()
+                # It is mostly Python, and the fit mostly kernels, so the two can run side by side.
+                smoothness = soon(self._fwhm_voxels)
                 size = self._settings.inference.effect_size
                 prior = size if self._settings.shows_evidence else None
-                fits = self._model.fit(self._last.contrasts, self._last.task_columns, prior)
-                fwhm = self._smoothness.fwhm_voxels() if fits else None
+                try:
+                    fits = self._model.fit(self._last.contrasts, self._last.task_columns, prior)
+                finally:
+                    fwhm = smoothness()
                 self._maps = {fit.contrast.name: self._as_maps(fit, fwhm) for fit in fits}
             return self._maps
 
@@ -141,6 +145,10 @@ class Mapper:
             self._undescribed = None
             self._smoothness.update(last.index, last.row, last.values)
             self._total += last.values
+
+    def _fwhm_voxels(self) -> Floats | None:
+        self._describe_last()
+        return self._smoothness.fwhm_voxels()
 
     def _look(self) -> None:
         assert self._goal and self._last

@@ -12,12 +12,14 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numba
 
 # By default the cores that this process may use. Past four, memory sets the pace.
 N_THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)
 LEAST_VOXELS = 80_000  # for a part; with fewer, waking a helper takes as long as the work
+Outcome = TypeVar("Outcome")
 _current_core = (
     getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
 )
@@ -38,10 +40,10 @@ def use_any_core() -> None:
             os.sched_setaffinity(0, os.sched_getaffinity(os.getpid()))
 
 
-class _Part:
-    def __init__(self, work: Callable[[], object]) -> None:
-        self.error: Exception | None = None
-        self._work: Callable[[], object] | None = work
+class _Part(Generic[Outcome]):
+    def __init__(self, work: Callable[[], Outcome]) -> None:
+        self._work: Callable[[], Outcome] | None = work
+        self._error: Exception | None = None
         self._lock = threading.Lock()
 
     def finish(self) -> None:
@@ -50,9 +52,16 @@ class _Part:
             work, self._work = self._work, None
             try:
                 if work:
-                    work()
-            except Exception as error:  # noqa: BLE001 - raised again by `share`
-                self.error = error
+                    self._outcome = work()
+            except Exception as error:  # noqa: BLE001 - raised again by `result`
+                self._error = error
+
+    def result(self) -> Outcome:
+        """Finish, and return or raise what the work did."""
+        self.finish()
+        if self._error:
+            raise self._error
+        return self._outcome
 
 
 class _Helpers:
@@ -60,11 +69,11 @@ class _Helpers:
         self.forget()
 
     def forget(self) -> None:
-        self._parts: queue.SimpleQueue[_Part] = queue.SimpleQueue()
+        self._parts: queue.SimpleQueue[_Part[Any]] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
         self._avoided_core: int | None = None
 
-    def offer(self, parts: list[_Part]) -> None:
+    def offer(self, parts: list[_Part[Any]]) -> None:
         while len(self._threads) < len(parts):
             thread = threading.Thread(target=self._serve, name="kernels", daemon=True)
             thread.start()
@@ -87,12 +96,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.forget)
 
 
-def soon(work: Callable[[], object]) -> Callable[[], None]:
-    """Have another core do the work, which must not fail. Call the result to be sure it is done."""
+def soon(work: Callable[[], Outcome]) -> Callable[[], Outcome]:
+    """Offer the work to another core. The function that is returned gives its outcome."""
     part = _Part(work)
     if N_THREADS > 1:
         _helpers.offer([part])
-    return part.finish
+    return part.result
 
 
 def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> None:
@@ -110,5 +119,4 @@ def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> No
     for part in parts:
         part.finish()
     for part in parts:
-        if part.error:
-            raise part.error
+        part.result()

@@ -123,7 +123,9 @@ def test_stuck_inference_holds_up_no_feedback_and_changes_no_advice(tmp_path, mo
     is_stuck, may_go_on, finish = threading.Event(), threading.Event(), maps.finished_maps
 
     def stuck(pipeline):
-        if pipeline.next_index > 50:
+        # Maps are begun before the pipeline has moved on to the next index.
+        given = [*pipeline.mapper._waiting, pipeline.mapper._last]
+        if any(each and each.index >= 50 for each in given):
             with pipeline.mapper._lock:
                 is_stuck.set()
                 may_go_on.wait(120)
