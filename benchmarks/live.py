@@ -69,4 +69,4 @@ def live_engine(n_volumes, *overrides, n_old_files=0, topics=("volume",), tr_s=2
             finally:
                 if process.poll() is not None:
                     print(process.stdout.read())
-                process.terminate()
+                process.kill()  # the first release can miss a request to stop
