@@ -1,3 +1,3 @@
-from rt.cli import main
+from rt.cli import launch
 
-main()
+launch()

@@ -1,5 +1,6 @@
 """The `rtfmri` command. Each command imports what it needs only when it runs."""
 
+import contextlib
 import ctypes
 import io
 import sys
@@ -27,6 +28,7 @@ from rt.cli.report import report
 from rt.cli.roi import roi
 from rt.cli.run import run
 from rt.cli.score import score
+from rt.cli.shortcuts import leaving_quickly
 from rt.cli.simulate import simulate
 from rt.cli.thermometer import thermometer
 from rt.cli.train import train
@@ -98,6 +100,12 @@ def main() -> None:
     except OSError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)
+
+
+def launch() -> None:
+    """As `main`, in a process that does nothing else."""
+    with leaving_quickly() if sys.argv[1:2] == ["replay"] else contextlib.nullcontext():
+        main()
 
 
 def open_console() -> None:

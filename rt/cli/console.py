@@ -99,6 +99,8 @@ class _ConsoleSink(Sink):
         self._later(partial(self._show_bar, run.name, run.expected_volumes))
 
     def volume(self, run: Run, volume: Volume | None, result: Result, row: Row) -> None:
+        if self._progress.disable:
+            return
         moved_mm, latency_ms = result.framewise_displacement, row["latency_ms"]
         notes = [f"moved {moved_mm:.2f} mm"] if moved_mm is not None else []
         notes += [f"{latency_ms:.0f} ms"] if latency_ms is not None else []

@@ -1,12 +1,11 @@
 import gc
-import importlib
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from rt.cli.options import Config, Events, Out, Overrides, Participant
+from rt.cli.shortcuts import load_less
 
 
 def replay(
@@ -24,7 +23,7 @@ def replay(
 ) -> None:
     """Analyse a stored scan with the same pipeline, at full speed."""
     gc.disable()  # loading the libraries makes many objects, and no garbage
-    _load_nibabel_alone()
+    load_less(publish)
     from rt.cli.console import run_in_terminal
     from rt.engine.engine import Engine
     from rt.engine.studies import replay_settings
@@ -32,13 +31,3 @@ def replay(
     settings = replay_settings(source, config, events, overrides or ())
     name = config.stem if config else None
     run_in_terminal(Engine.replay(source, out, settings, publish, name, participant))
-
-
-def _load_nibabel_alone() -> None:
-    """It would bring pydicom, only to decode a kind of NIfTI extension that nothing here reads."""
-    if "pydicom" not in sys.modules:
-        sys.modules["pydicom"] = None  # type: ignore[assignment]
-        try:
-            importlib.import_module("nibabel")
-        finally:
-            del sys.modules["pydicom"]

@@ -6,7 +6,7 @@ from rt.analyse.models.moments import RHO_GRID
 from rt.analyse.models.projection import Projection
 from rt.analyse.preprocess.smoothing import MaskedSmoother
 from rt.core.arrays import Array, Floats, Floats32
-from rt.core.compute.kernels import kernel
+from rt.core.compute.kernels import rare_kernel
 
 # Voxels with the same rounded rho share one factorisation.
 RHO_STEP = 0.01
@@ -44,7 +44,9 @@ def estimate_levels(state: Projection, smoother: MaskedSmoother | None) -> Array
     return table.take(((correlations + 1) * (_TABLE_STEPS / 2) + 0.5).astype(np.int32), mode="clip")
 
 
-@kernel("void(f8[:, :, ::1], f8[::1], f8[:, :, ::1], f8[::1], f8[:, :, ::1], i8[::1], f4[::1])")
+@rare_kernel(
+    "void(f8[:, :, ::1], f8[::1], f8[:, :, ::1], f8[::1], f8[:, :, ::1], i8[::1], f4[::1])"
+)
 def _residual_correlations(
     fit: Floats,
     squares: Floats,

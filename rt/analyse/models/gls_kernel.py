@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rt.core.arrays import Array, Floats
-from rt.core.compute.kernels import helper, kernel
+from rt.core.compute.kernels import helper, rare_kernel
 
 # Voxels are taken a tile at a time, and sorted into blocks that each hold one level of rho.
 _TILE = 2048
@@ -230,7 +230,7 @@ def _whitened_totals(
             out[v] -= r[v] * r[v] * edge[v]
 
 
-@kernel(
+@rare_kernel(
     "void(UniTuple(f8[:, :, ::1], 3), UniTuple(f8[:, ::1], 3), f8[:, ::1], f8[:, ::1],"
     " f8[:, :, :, ::1], f8[:, :, :, ::1], f8[::1], f8[:, :, ::1], i8[::1], i8[::1], u1[::1],"
     " f8[::1], f8[:, :, ::1], f8[:, ::1], f8[:, ::1])"

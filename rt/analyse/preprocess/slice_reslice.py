@@ -10,7 +10,7 @@ import numpy as np
 from rt.analyse.preprocess.reslice import across_slices, factors, within_slices
 from rt.core.arrays import Floats, Floats32, Shape
 from rt.core.compute.cores import share
-from rt.core.compute.kernels import kernel
+from rt.core.compute.kernels import rare_kernel
 from rt.core.compute.lanes import LANES
 
 _MOST_REACH = 6  # slices
@@ -69,7 +69,7 @@ class SliceReslicer:
         return result[:-LANES].reshape(shape, order="F")
 
 
-@kernel("void(f4[::1], f4[::1], UniTuple(i8, 3), f4[:, ::1], i8, i8, i8)")
+@rare_kernel("void(f4[::1], f4[::1], UniTuple(i8, 3), f4[:, ::1], i8, i8, i8)")
 def _even_out(
     source: Floats32,
     out: Floats32,

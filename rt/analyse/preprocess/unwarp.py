@@ -11,7 +11,7 @@ import numpy as np
 from rt.analyse.preprocess.reslice import reslice
 from rt.core.arrays import Floats, Floats32, Shape
 from rt.core.compute.cores import share
-from rt.core.compute.kernels import kernel
+from rt.core.compute.kernels import rare_kernel
 
 _LARGEST_STRETCH = 3.0
 
@@ -43,7 +43,7 @@ class Unwarper:
         return self._result.reshape(self._shape, order="F"), np.linalg.inv(along)
 
 
-@kernel("void(f4[::1], f4[::1], f4[::1], UniTuple(i8, 3), i8, f8[::1], i8, i8)")
+@rare_kernel("void(f4[::1], f4[::1], f4[::1], UniTuple(i8, 3), i8, f8[::1], i8, i8)")
 def _shift_along(
     source: Floats32,
     shifts: Floats32,

@@ -6,10 +6,13 @@ helpers from its own file only, besides `lanes`. Kernels index with unsigned int
 a slice from zero: a possibly negative index stops the loop from being vectorised.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from rt.core.compute import loading
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,6 +33,16 @@ def kernel(signature: str) -> Callable[[Function], Function]:
             return cast(Function, numba.njit(signature, **_OPTIONS)(function))
 
     return compile_now
+
+
+def rare_kernel(signature: str) -> Callable[[Function], Function]:
+    """A kernel that default settings never call, nor any other kernel. It may be put off."""
+
+    def compile_when_called(function: Function) -> Function:
+        compiled = functools.cache(lambda: kernel(signature)(function))
+        return cast(Function, lambda *arguments: compiled()(*arguments))
+
+    return compile_when_called if loading.may_put_off else kernel(signature)
 
 
 def helper(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -36,11 +37,19 @@ _FAINT_Z = 2.0
 
 
 def write_report(run: RecordedRun, path: Path | None = None) -> Path:
-    path = path or run.folder / "report.html"
-    info, reference, mask = run.info, run.image("reference"), run.image("mask")
     axis = charts.TimeAxis(len(run.volumes), run.tr_s, run.events)
-    context: dict[str, Any] = {
-        "fits": [],
+    with ThreadPoolExecutor(1, "pictures") as beside:  # which seldom need the interpreter
+        pictured = beside.submit(_of_the_brain, run, axis)
+        context = _of_the_run(run, axis)
+        for name in ("page", "parts", "run"):
+            _templates().get_template(f"{name}.html.j2")
+    path = path or run.folder / "report.html"
+    return write_page(path, "run.html.j2", context | pictured.result())
+
+
+def _of_the_run(run: RecordedRun, axis: charts.TimeAxis) -> dict[str, Any]:
+    info = run.info
+    return {
         "title": wording.run_title(run.folder.resolve().name, info),
         "facts": facts_of(run),
         "verdict": judge(run),
@@ -57,40 +66,41 @@ def write_report(run: RecordedRun, path: Path | None = None) -> Path:
         "methods": methods_paragraph(run),
         "layout": charts,
     }
-    if reference is not None and mask is not None:
-        grey = as_grey(reference)
-        brain = Brain(grey, run.affine, run.series.is_oriented, False).with_all_of(mask > 0)
-        underlay = Underlay(grey, "")
-        if anatomy := run.anatomy:
-            for name, score in anatomy.fit.scores.items():
-                if edges := anatomical_underlay(name, grey, anatomy.picture):
-                    context["fits"].append(
-                        (name, score, edges.caption, pictures.edge_sheet(brain, edges))
-                    )
-            if info["anatomy"]["state"] == "ready":
-                underlay = anatomical_underlay("t1", grey, anatomy.picture) or underlay
-        if (distorted := run.image("distorted")) is not None:
-            context["distortion"] = _distortion(
-                run, brain, as_grey(distorted, reference), grey, mask > 0
-            )
-        regions = {name: core_of(weights) for name, weights in run.regions.items()}
-        context["contrasts"] = _contrasts(run, axis, brain, underlay, regions)
-        context["region_colours"] = region_colours(regions)
-        context["regions"] = [
+
+
+def _of_the_brain(run: RecordedRun, axis: charts.TimeAxis) -> dict[str, Any]:
+    reference, mask = run.image("reference"), run.image("mask")
+    context: dict[str, Any] = {"fits": []}
+    if reference is None or mask is None:
+        return context
+    grey = as_grey(reference)
+    brain = Brain(grey, run.affine, run.series.is_oriented, False).with_all_of(mask > 0)
+    underlay = Underlay(grey, "")
+    if anatomy := run.anatomy:
+        for name, score in anatomy.fit.scores.items():
+            if edges := anatomical_underlay(name, grey, anatomy.picture):
+                sheet = pictures.edge_sheet(brain, edges)
+                context["fits"].append((name, score, edges.caption, sheet))
+        if run.info["anatomy"]["state"] == "ready":
+            underlay = anatomical_underlay("t1", grey, anatomy.picture) or underlay
+    if (distorted := run.image("distorted")) is not None:
+        context["distortion"] = _distortion(
+            run, brain, as_grey(distorted, reference), grey, mask > 0
+        )
+    regions = {name: core_of(weights) for name, weights in run.regions.items()}
+    return context | {
+        "contrasts": _contrasts(run, axis, brain, underlay, regions),
+        "region_colours": region_colours(regions),
+        "regions": [
             (name, region_line(run, name), pictures.region_sheet(brain, underlay, regions, name))
             for name in list(regions)[:_MOST_PICTURED_REGIONS]
-        ]
-        context["patterns"] = {
+        ],
+        "patterns": {
             name: _pattern(brain, underlay, pattern, regions)
             for name, pattern in run.patterns.items()
-        }
-        if (tsnr := run.image("tsnr")) is not None and tsnr.any():
-            shades, white = tsnr_as_grey(tsnr)
-            context["tsnr"] = {
-                "sheet": pictures.mosaic_sheet(brain, Underlay(shades, ""), None, 16, regions),
-                "white": white,
-            }
-    return write_page(path, "run.html.j2", context)
+        },
+        "tsnr": _tsnr(run, brain, regions),
+    }
 
 
 def write_page(path: Path, template: str, context: dict[str, Any]) -> Path:
@@ -132,6 +142,14 @@ def _distortion(
             n: pictures.edge_sheet(brain, Underlay(grey, "", outline)) for n, grey in sheets.items()
         },
     }
+
+
+def _tsnr(run: RecordedRun, brain: Brain, regions: pictures.Regions) -> dict[str, Any] | None:
+    if (tsnr := run.image("tsnr")) is None or not tsnr.any():
+        return None
+    shades, white = tsnr_as_grey(tsnr)
+    sheet = pictures.mosaic_sheet(brain, Underlay(shades, ""), None, 16, regions)
+    return {"sheet": sheet, "white": white}
 
 
 def _trial_rows(run: RecordedRun) -> list[tuple[str, str, int, str, str]]:
