@@ -3,9 +3,9 @@
 Nothing in the brain follows such a design, so whatever it finds is what this run's noise can do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from rt.analyse.models.adaptive.filters import Filters, whitened
 from rt.analyse.models.columns import basis_of
 from rt.analyse.models.history import Stretch
 from rt.core.arrays import Array, Floats, Floats32
+from rt.core.compute.cores import two_at_a_time
 
 _MOST_STRETCH = 1.35  # shifts alone would not do: a periodic design has only two independent ones
 _LEAST_NEW = 0.3  # of a draw's length, which the true design must leave unexplained
@@ -101,7 +102,10 @@ class Probe:
 
     def parts(self, trial: Trial, voxels: Array) -> Iterator[tuple[Array, Floats32]]:
         """Parts of `voxels` with their (draw, row, voxel) t values, decorrelated within a draw."""
-        n_volumes, n_draws, n_rows = trial.designs.shape
+        return two_at_a_time(self._jobs(trial, voxels))
+
+    def _jobs(self, trial: Trial, voxels: Array) -> Iterator[Callable[[], tuple[Array, Floats32]]]:
+        n_volumes = len(trial.designs)
         columns = np.hstack([trial.beside, trial.designs.reshape(n_volumes, -1)])
         columns = np.ascontiguousarray(columns, np.float32)
         n_beside, kinds = trial.beside.shape[1], self.filters.kinds[voxels]
@@ -115,18 +119,24 @@ class Probe:
             both = np.vstack([basis.T, tested]).astype(np.float32)
             for start in range(0, len(members), _VOXELS_AT_ONCE):
                 part = members[start : start + _VOXELS_AT_ONCE]
-                values = whitened(self.stretch.values, part, taps)
-                products = both @ values
-                fitted, shares = products[:n_beside], products[n_beside:]
-                total = np.einsum("tv,tv->v", values, values)
-                left = total - np.einsum("cv,cv->v", fitted, fitted)
-                # A voxel that never changes, or that the design explains in full, scores zero.
-                shares /= np.sqrt(np.where(left > 1e-5 * total, left, np.inf))
-                shares = shares.reshape(n_draws, n_rows, -1)
-                explained = np.square(shares)
-                explained = explained.sum(axis=1, keepdims=True) if n_rows > 1 else explained
-                unexplained = np.maximum(1 - explained, 1e-6)
-                yield part, shares * np.sqrt(trial.df / unexplained)
+                yield partial(self._scored, trial, part, taps, both)
+
+    def _scored(
+        self, trial: Trial, part: Array, taps: Array, both: Floats32
+    ) -> tuple[Array, Floats32]:
+        """The orthonormal (row, volume) `both` has the columns beside the draws, and then those."""
+        (_, n_draws, n_rows), n_beside = trial.designs.shape, trial.beside.shape[1]
+        values = whitened(self.stretch.values, part, taps)
+        products = both @ values
+        fitted, shares = products[:n_beside], products[n_beside:]
+        total = np.einsum("tv,tv->v", values, values)
+        left = total - np.einsum("cv,cv->v", fitted, fitted)
+        # A voxel that never changes, or that the design explains in full, scores zero.
+        shares /= np.sqrt(np.where(left > 1e-5 * total, left, np.inf))
+        shares = shares.reshape(n_draws, n_rows, -1)
+        explained = np.square(shares)
+        explained = explained.sum(axis=1, keepdims=True) if n_rows > 1 else explained
+        return part, shares * np.sqrt(trial.df / np.maximum(1 - explained, 1e-6))
 
     def maps(self, trial: Trial) -> Array:
         """The (draw, row, voxel) t values of every voxel, in half precision."""

@@ -6,11 +6,12 @@ core would. numba's own pools either spin between volumes or abort when two thre
 
 import contextlib
 import ctypes
+import itertools
 import os
 import queue
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -102,6 +103,14 @@ def soon(work: Callable[[], Outcome]) -> Callable[[], Outcome]:
     if N_THREADS > 1:
         _helpers.offer([part])
     return part.result
+
+
+def two_at_a_time(works: Iterator[Callable[[], Outcome]]) -> Iterator[Outcome]:
+    """Yield their outcomes in order, with every second one offered to another core."""
+    for work in works:
+        others = [soon(other) for other in itertools.islice(works, 1)]
+        yield work()
+        yield from (outcome() for outcome in others)
 
 
 def share(work: Callable[[int, int], object], n_items: int, n_voxels: int) -> None:
