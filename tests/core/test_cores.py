@@ -77,3 +77,9 @@ def test_work_that_is_put_off_is_done_once(use_threads, n_threads):
     assert cores.soon(lambda: 2)() == 2
     with pytest.raises(ZeroDivisionError):
         cores.soon(lambda: 1 / 0)()
+
+
+@pytest.mark.parametrize("n_works", [0, 1, 4, 5])
+def test_works_that_are_done_two_at_a_time_keep_their_order(n_works):
+    works = (lambda number=number: number for number in range(n_works))
+    assert list(cores.two_at_a_time(works)) == list(range(n_works))

@@ -18,6 +18,7 @@ class AnatomyStage:
         self.sound: Anatomy | None = None
         self.from_volume: int | None = None
         self._study = study
+        self._is_needed = study.settings.needs_anatomy
         self._alarms = alarms
         self._outcome: Fit | str | None = None
         self._problem: str | None = None
@@ -29,7 +30,7 @@ class AnatomyStage:
 
     @property
     def is_pending(self) -> bool:
-        return self._study.settings.needs_anatomy and self._outcome is None
+        return self._is_needed and self._outcome is None
 
     @property
     def in_mni(self) -> Anatomy | None:
@@ -63,7 +64,7 @@ class AnatomyStage:
             self._alarms.add("anatomy_ready", f"The anatomy is fitted ({scores}).", "info")
 
     def describe(self) -> dict[str, Any] | None:
-        if not self._study.settings.needs_anatomy:
+        if not self._is_needed:
             return None
         state = (
             "ready"
