@@ -133,10 +133,10 @@ class Stepper:
 
     def _fitted(self, result: Result) -> None:
         self._tell.fitted(result)
+        self._tell.make_way()  # first, as the maps would take the core that the message needs
         run = self._tell.run
         if self._has_rested and result.status == "ok" and run and not run.pipeline.is_opening:
             self._maps.start_early()
-        self._tell.make_way()
 
     def _take_anatomy(self, run: Run, is_final: bool = False) -> None:
         with self._tell.lock:
