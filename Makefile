@@ -23,11 +23,11 @@ lint: $(VENV)/.tests
 	$(BIN)/lint-imports
 	$(BIN)/python -m tests.support.import_circles
 
-# One peer is GPL, so the benchmarks get an environment of its own.
+# One peer is GPL, so the benchmarks get an environment of their own. They use the tests' helpers.
 benchmark: BIN := .venv-benchmark/bin
 benchmark:
 	$(PYTHON) -m venv .venv-benchmark
-	$(BIN)/pip install --quiet --editable . --requirement benchmarks/requirements.txt
+	$(BIN)/pip install --quiet --editable '.[test]' --requirement benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks.$(or $(NAME),speed) $(ARGS)
 
 $(BIN)/pip:
