@@ -51,7 +51,8 @@ def write_nifti(path: Path, content: bytes) -> None:
 
 
 def _gzipped(content: bytes | memoryview) -> bytes:
-    return isal_zlib.compress(content, level=1, wbits=31)  # six times as fast as zlib
+    # Five times as fast as zlib. At levels 1 and 2, the bytes vary with the stack's address.
+    return isal_zlib.compress(content, level=3, wbits=31)
 
 
 class GrowingImage:

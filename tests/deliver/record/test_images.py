@@ -1,12 +1,14 @@
-"""The image that grows by a volume at a time."""
+"""Packed images, and the one that grows by a volume at a time."""
 
 import gzip
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel as nib
 import numpy as np
 import pytest
 
-from rt.deliver.record.images import GrowingImage, read_volumes
+from rt.deliver.record.images import GrowingImage, _gzipped, read_volumes
 
 
 @pytest.mark.parametrize("shape", [(4, 4, 3), (32, 34, 20)])
@@ -45,3 +47,17 @@ def test_a_changed_byte_is_noticed(tmp_path):
     path.write_bytes(content)
     with pytest.raises(ValueError, match="cannot be unpacked"):
         list(read_volumes(path, (20, 20, 9), 3))
+
+
+def test_the_packed_bytes_do_not_depend_on_where_the_threads_stack_lies():
+    rng, n_threads = np.random.default_rng(0), 300
+    contents = [np.tile(rng.random(5, np.float32), 3).tobytes() for _ in range(40)]
+    all_alive = threading.Barrier(n_threads)
+
+    def pack(_):
+        all_alive.wait(60)
+        return tuple(map(_gzipped, contents))
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        (packed,) = set(pool.map(pack, range(n_threads)))
+    assert list(map(gzip.decompress, packed)) == contents
