@@ -31,8 +31,9 @@ def reason_to_pass_over(part: Part, settings: InputSettings) -> str | None:
 
 
 def is_named(series: Series, settings: InputSettings) -> bool:
-    """Whether input.series has the series' number, or its whole description."""
-    return bool({series.number, series.description} & set(settings.series))
+    """Whether input.series has the series' number, or its whole description in any case."""
+    names = {name.casefold() if isinstance(name, str) else name for name in settings.series}
+    return bool({series.number, series.description.casefold()} & names)
 
 
 def _matches(series: Series, wanted: int | str) -> bool:

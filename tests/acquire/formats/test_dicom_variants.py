@@ -139,3 +139,10 @@ def test_settings_narrow_the_choice_of_series(tmp_path, series, numbers):
         tmp_path, [edited(v[0], SeriesDescription="fmri motor 1") for v in exported("mosaic", 2, 9)]
     )
     assert {volume.series.number for volume in read_stored(tmp_path, series=series)[0]} == numbers
+
+
+@pytest.mark.parametrize(("name", "n_read"), [("NF_SBRef", 3), ("nf_sbref", 3), ("NF_SB", 0)])
+def test_a_whole_description_in_any_case_overrules_the_guess_of_not_bold(tmp_path, name, n_read):
+    write(tmp_path, [edited(v[0], SeriesDescription="NF_SBRef") for v in exported(n_volumes=3)])
+    write(tmp_path, *exported(n_volumes=2, series_number=8))
+    assert len(read_stored(tmp_path, series=[name, 8])[0]) == n_read + 2
