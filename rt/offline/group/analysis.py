@@ -41,7 +41,7 @@ from rt.study.anatomy.atlas import Atlas
 from rt.study.anatomy.template import load_template
 from rt.study.config import InferenceSettings
 from rt.study.regions import Mask, Region, Sphere, Standard
-from rt.study.userfiles.images import Image, read_reference
+from rt.study.userfiles.images import Image, read_reference, unoriented_run
 
 Subject = list[RecordedRun]
 
@@ -136,10 +136,7 @@ def _subjects(request: Request) -> dict[str, Subject]:
 def _space(request: Request, runs: list[RecordedRun], is_fixed: bool) -> Image | None:
     """The image whose grid is used, or None for MNI space."""
     if unoriented := [run.folder for run in runs if not run.series.is_oriented]:
-        raise SettingsError(
-            f"{unoriented[0]} does not say how it is oriented, so left and right are unknown. "
-            "Replay its scanner files with input.geometry set."
-        )
+        raise unoriented_run(unoriented[0])
     lacking = [run.folder for run in runs if not has_mni(run)]
     if request.is_native or (is_fixed and lacking):
         if request.atlas or any(

@@ -28,6 +28,11 @@ _MAX_HEADER_BYTES = 256 * MEBIBYTE  # it may hold a reference
 _SPACE_CODES = {3: "Talairach", 4: "MNI"}
 _UNREADABLE = (OSError, EOFError, ValueError, MemoryError, zlib.error)
 _NOT_AN_IMAGE = (ImageFileError, HeaderDataError, WrapStructError, AFNIImageError)
+_NO_SIDES = "does not say how it is oriented, so left and right are unknown."
+
+
+class _Unoriented(SettingsError):
+    """The cure depends on whether the image is a run's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +123,20 @@ def read_reference(path: Path) -> Image:
     """Of a run folder, or an EPI volume given as an image."""
     if path.is_dir() and not (path / REFERENCE_FILE).is_file():
         raise SettingsError(f"{path} is not the folder of an analysed run, such as out/run-01.")
-    image = read_image(path / REFERENCE_FILE if path.is_dir() else path)
+    try:
+        image = read_image(path / REFERENCE_FILE if path.is_dir() else path)
+    except _Unoriented:
+        if path.is_dir():
+            raise unoriented_run(path) from None
+        raise
     if not image.voxels.max() > max(image.voxels.min(), 0):
         raise SettingsError(f"{image.name} is blank, so nothing can be aligned to it.")
     return Image(path.name, image.voxels, image.affine)
+
+
+def unoriented_run(folder: Path) -> SettingsError:
+    """The error for a run that cannot be aligned to anything."""
+    return SettingsError(f"{folder} {_NO_SIDES} Replay its scanner files with input.geometry set.")
 
 
 def _checked(image: object, name: str, may_embed: bool = True) -> Image:
@@ -134,10 +149,7 @@ def _checked(image: object, name: str, may_embed: bool = True) -> Image:
         isinstance(header, nib.Nifti1Header) and (header["sform_code"] or header["qform_code"])
     )
     if not is_oriented or not is_usable_affine(image.affine):
-        raise SettingsError(
-            f"{name} does not say how it is oriented, so left and right are unknown. "
-            "Save it as NIfTI with an sform or qform."
-        )
+        raise _Unoriented(f"{name} {_NO_SIDES} Save it as NIfTI with an sform or qform.")
     voxels: Array = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
     reference = None
     for extension in getattr(header, "extensions", ()) if may_embed else ():

@@ -157,7 +157,8 @@ def test_a_run_with_no_left_or_right_is_refused_with_advice_that_suits_a_run(tmp
     nib.save(bare, tmp_path / "bare.nii")
     (run,) = rt.replay(tmp_path / "bare.nii", tmp_path, settings_with(*STUDY, "input.tr=2"))
     folders.insert(place, run.folder)
-    outcome = rtfmri("group", *folders, "--native", cwd=tmp_path)
-    assert outcome.returncode == 2
-    assert f"{run.folder} does not say how it is oriented" in outcome.stderr
-    assert "input.geometry" in outcome.stderr
+    for command in (("group", *folders, "--native"), ("roi", run.folder, "--out", "roi.nii.gz")):
+        outcome = rtfmri(*command, cwd=tmp_path)
+        assert outcome.returncode == 2
+        assert f"{run.folder} does not say how it is oriented" in outcome.stderr
+        assert "input.geometry" in outcome.stderr
