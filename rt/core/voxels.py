@@ -56,6 +56,13 @@ class VoxelOrder:
         starts = np.flatnonzero(is_first)
         return Runs(starts, np.diff(starts, append=self.size), self.coordinates[:, starts])
 
+    def in_box(self, margin_voxels: int) -> tuple[Array, Array, int]:
+        """The (voxel,) offsets in a flat box around the mask, and its (3,) strides and size."""
+        inside = self.coordinates - self.coordinates.min(axis=1, keepdims=True) + margin_voxels
+        nx, ny, nz = inside.max(axis=1) + 1 + margin_voxels
+        strides = np.array([1, nx, nx * ny])
+        return strides @ inside, strides, int(nx * ny * nz)
+
     def gather(self, voxels: Array) -> Array:
         return voxels.ravel(order="F").take(self._offsets)
 

@@ -41,11 +41,8 @@ class FilterBank:
     """Applies the filters within the mask; voxels outside it count as zero."""
 
     def __init__(self, order: VoxelOrder, weights: Floats) -> None:
-        coordinates = order.coordinates - order.coordinates.min(axis=1, keepdims=True) + _RADIUS
-        nx, ny, nz = coordinates.max(axis=1) + 1 + _RADIUS
-        strides = np.array([1, nx, nx * ny])
-        self._offsets = strides @ coordinates
-        self._padded = np.zeros(nx * ny * nz, np.float32)
+        self._offsets, strides, box_size = order.in_box(_RADIUS)
+        self._padded = np.zeros(box_size, np.float32)
         # Runs of voxels that are neighbours in memory are filtered as vectors.
         breaks = np.flatnonzero(np.diff(self._offsets) != 1) + 1
         self._runs = np.concatenate([[0], breaks, [order.size]])

@@ -45,10 +45,8 @@ class Neighbourhoods:
     """Voxels outside the mask count as zero."""
 
     def __init__(self, order: VoxelOrder, weights: Floats, families: Array) -> None:
-        coordinates = order.coordinates - order.coordinates.min(axis=1, keepdims=True) + _RADIUS
-        nx, ny, nz = coordinates.max(axis=1) + 1 + _RADIUS
-        strides = np.array([1, nx, nx * ny])
-        self._places, self._size = strides @ coordinates, nx * ny * nz + _TILE
+        self._places, strides, box_size = order.in_box(_RADIUS)
+        self._size = box_size + _TILE
         self._tiles = _covering(np.sort(self._places))
         is_used = weights.any(axis=0)
         self._weights, self._shifts = weights[:, is_used], _STEPS[is_used] @ strides
