@@ -83,10 +83,10 @@ class Publisher(Sink):
 
     def maps(self, run: Run, maps: "dict[str, Maps]") -> None:
         self._read_subscriptions()
-        self._backlog.make_room()
+        has_room = self._backlog.make_room()
         for name, each in maps.items():
             fields = {"contrast": name, **each.summary()}
-            if self._is_wanted(b"map"):
+            if has_room and self._is_wanted(b"map"):
                 z = each.order.scatter_for_sending(each.vector("z"))
                 survives = each.order.scatter_for_sending(each.decision.survives, np.uint8)
                 self._backlog.hold(z, survives)
