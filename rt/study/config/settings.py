@@ -1,6 +1,6 @@
 """All the sections together, and the rules between them. docs/settings.md explains them."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -10,6 +10,7 @@ from rt.core.limits import (
 )
 from rt.core.result import TRIAL_COLUMNS
 from rt.study.config.anatomy import AnatomySettings
+from rt.study.config.editions import RulesSettings, sections_in_edition
 from rt.study.config.feedback import (
     FeedbackSettings,
     OutletSettings,
@@ -44,16 +45,6 @@ class StreamSettings(Section):
                     "or open = true to let anyone read the results and send events"
                 )
         return self
-
-
-class RulesSettings(Section):
-    """Edition 1 has the first release's alarms, checks, masks and motion's blur, for replays."""
-
-    edition: Literal[1, 2] = 2
-
-    @property
-    def is_first(self) -> bool:
-        return self.edition == 1
 
 
 class OutputSettings(Section):
@@ -148,6 +139,11 @@ class Settings(Section):
                 own = _explicit(sections.get(name))
                 sections[name] = {same_key(own, k): v for k, v in defaults.items()} | own
         return sections
+
+    @model_validator(mode="after")
+    def _defaults_of_the_edition(self) -> Self:
+        self.__dict__.update(sections_in_edition(self, self.rules))
+        return self
 
     @model_validator(mode="after")
     def _inference_that_it_can_use(self) -> Self:
