@@ -9,6 +9,7 @@ from filelock import FileLock
 
 CHECKOUT = Path(__file__).parents[2]
 FORMAT_1 = CHECKOUT / "tests" / "regression" / "format_1"
+EDITION_2 = CHECKOUT / "tests" / "regression" / "edition_2"
 ARCHIVES = Path(os.environ.get("RTFMRI_TEST_DATA", CHECKOUT.parent / "shared" / "data"))
 
 
