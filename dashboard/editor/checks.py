@@ -16,6 +16,7 @@ from rt.core.errors import explain
 from rt.deliver.display import wording
 from rt.offline.design_review import Review, errors_of, review_design
 from rt.study.config.document import StudyDocument
+from rt.study.config.runs import edition_advice
 from rt.study.design.events import as_row
 from rt.study.entries import fixed_t1, listed, load_entries
 
@@ -29,6 +30,7 @@ class Findings:
 
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    advice: str = ""
     title: str = ""
     figures: list[str] = field(default_factory=list)
     events: list[dict[str, Any]] = field(default_factory=list)
@@ -40,7 +42,9 @@ def examine(text: str, path: Path, number: int) -> Findings:
     """Check a study's TOML, and describe its run of that number. No plugin is started."""
     found = Findings()
     try:
-        studies = listed(load_entries(StudyDocument(text, path).settings(), runs_code=False))
+        settings = StudyDocument(text, path).settings()
+        found.advice = edition_advice(settings)
+        studies = listed(load_entries(settings, runs_code=False))
         for at, (name, study) in enumerate(studies.items()):
             alarms = check_study(study)
             review, prefix = review_design(study, alarms), f'In run "{name}": ' * (len(studies) > 1)
@@ -131,4 +135,5 @@ class Checks(QWidget):
         lines = [(f"Error: {text}", _ERROR) for text in found.errors]
         lines += [(f"Warning: {text}", _WARNING) for text in found.warnings]
         lines = lines or [("No problem was found.", theme.FINE)]
-        theme.show_notes(self.list, [*lines, *((text, theme.MUTED) for text in found.figures)])
+        notes = filter(None, [*found.figures, found.advice])
+        theme.show_notes(self.list, [*lines, *((text, theme.MUTED) for text in notes)])

@@ -37,6 +37,7 @@ SCAN: Rows = (
     Row("physio.file", "Pulse and breathing", "none; or a recorder's file"),
     Row("preprocess.smooth_fwhm", "Smoothing, mm"),
     Row("model.censor_fd_mm", "Leave out jerks over, mm", "none are left out"),
+    Row("rules.edition", "Edition of the methods"),
 )
 DESIGN: Rows = (
     Either(

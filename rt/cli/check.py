@@ -34,6 +34,7 @@ def show_checks(settings: "Settings", watch: Path | None) -> None:
     from rt.cli.check_view import show_review
     from rt.offline.design_review import errors_of, review_design
     from rt.offline.preview import preview_run
+    from rt.study.config.runs import edition_advice
     from rt.study.entries import listed, load_entries
 
     errors = []
@@ -46,5 +47,7 @@ def show_checks(settings: "Settings", watch: Path | None) -> None:
             print("\n" * (not is_tried) + f'Run "{name}":')
         show_review(review, preview.alarms)
         errors += [f'In run "{name}": ' * bool(name) + e for e in errors_of(review, preview.alarms)]
+    if advice := edition_advice(settings):
+        print(f"\n{advice}")
     if errors:
         raise SettingsError(" ".join(errors))

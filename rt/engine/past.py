@@ -12,6 +12,7 @@ from rt.core.ending import Ending
 from rt.core.errors import RtfmriError, explain
 from rt.core.marks import Mark, pixel_mark
 from rt.deliver.record.arrivals import read_marks
+from rt.deliver.record.defaults import as_analysed
 from rt.deliver.record.folders import run_folders, run_lock
 from rt.deliver.record.inputs import portable_settings
 from rt.deliver.record.reader import RecordedRun, is_run_folder
@@ -106,7 +107,7 @@ def _has_other_settings(recorded: RecordedRun, studies: Mapping[str, Study], cod
     if study is None or (facts.get("participant") or "") != code:
         return True
     ours, copies = portable_settings(study.timed(recorded.tr_s), recorded.folder)
-    theirs = recorded.info["settings"]
+    theirs = as_analysed(recorded.info["settings"])
     if ours["preprocess"]["fieldmap"] == "scanner":  # the run has its own copy of what was found
         ours["preprocess"]["fieldmap"] = theirs["preprocess"].get("fieldmap")
     if code or facts.get("made"):  # the rest was made for the person, and is not in the study

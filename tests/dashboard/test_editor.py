@@ -141,3 +141,20 @@ def test_looking_at_a_study_runs_none_of_its_code(qtbot, tmp_path):
     text = '[[feedback]]\nname = "s"\nkind = "plugin"\nplugin = "p.py:P"'
     with editing(qtbot, tmp_path / "s.toml", text) as editor:
         assert said(qtbot, editor).startswith("Warning") and not (tmp_path / "ran").exists()
+
+
+@pytest.mark.slow
+def test_a_study_with_no_edition_is_given_one_and_keeps_it_through_other_changes(qtbot, tmp_path):
+    qtbot.addWidget(fresh := StudyEditor(None))
+    fresh.release()
+    assert fresh.document.settings().rules.is_named
+    with editing(qtbot, path := tmp_path / "s.toml", STUDY) as editor:
+        said(qtbot, editor)
+        assert "names no edition" in lines_of(editor.checks.list)[-1]
+        pick(qtbot, editor.pages["Scan"][0].fields["rules.edition"], "2")
+        type_into(qtbot, editor.pages["Scan"][0].fields["input.tr"], "2")
+        click(qtbot, editor.add)
+        said(qtbot, editor)
+        assert "edition" not in " ".join(lines_of(editor.checks.list))
+        click(qtbot, editor.save)
+    assert tomllib.loads(path.read_text("utf-8"))["rules"] == {"edition": 2}

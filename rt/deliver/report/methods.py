@@ -45,7 +45,7 @@ def methods_paragraph(run: RecordedRun) -> str:
     sentences = [
         f"{len(run.volumes)} volumes ({matrix} voxels of {sizes} mm, TR {run.tr_s:g} s"
         f"{''.join(f'; {each}' for each in left_out)}) were analysed incrementally with rtfmri "
-        f"{run.info['versions']['rtfmri']}.",
+        f"{run.info['versions']['rtfmri']} (edition {settings.rules.edition}).",
         *preprocessing(run),
         *(_model(settings, run) if run.info["contrasts"] else ()),
         *(_feedback_sentence(signal) for signal in settings.feedback),

@@ -18,6 +18,7 @@ from rt.deliver.sinks import Run, Sink
 from rt.engine.keeper import StudyKeeper
 from rt.engine.session import folders
 from rt.engine.session.clerk import Clerk
+from rt.engine.session.edition_check import EditionCheck
 from rt.engine.session.fits import SharedFit
 from rt.engine.session.maker import Maker, Source
 from rt.engine.session.outlook import Outlook, notices, outlook_on
@@ -69,6 +70,8 @@ class Conductor(Sink):
         self._fit: SharedFit | None = None
         self._in_hand: tuple[str, InputSettings] | None = None  # by the series' UID
         self._was_chosen = False
+        self._edition_check = EditionCheck(roll.out)
+        self._edition_alarms: list[Alarm] = []  # as last announced
         self.changed()
         if folders.lacks_page(roll.visit):
             self.clerk.write_page(roll.visit.folder)
@@ -77,6 +80,11 @@ class Conductor(Sink):
     def entries(self) -> Entries:
         """The study's list of runs."""
         return self.keeper.edition.settings.run
+
+    @property
+    def edition_alarms(self) -> list[Alarm]:
+        """The warning that stands while the study would leave its earlier runs' edition."""
+        return self._edition_check.alarms(self.keeper.edition.settings)
 
     @property
     def next_name(self) -> str:
@@ -135,7 +143,7 @@ class Conductor(Sink):
             personal = self.outlook.personal
         else:
             personal = personalised(order, self._maker, on_wait)
-        alarms += [*filter(None, [pick.alarm]), *personal.alarms]
+        alarms += [*filter(None, [pick.alarm]), *personal.alarms, *self.edition_alarms]
         alarms += [
             notice
             for notice in notices(personal)
@@ -188,6 +196,8 @@ class Conductor(Sink):
             self.revision += 1
             self._looked_at = (self.revision, *state[1:])
             self.roll.gap_s = 3600 * self.keeper.edition.settings.session.visit_gap_h
+            said, self._edition_alarms = self._edition_alarms, self.edition_alarms
+            yield from (alarm for alarm in self._edition_alarms if alarm not in said)
             yield from self._look_ahead() if is_between_runs else ()
 
     def close(self) -> None:

@@ -164,7 +164,8 @@ class Desk:
         conductor, visit = self._conductor, self._roll.visit
         entries, notes, outlook = conductor.entries, visit.notes, conductor.outlook
         edition, entry = conductor.keeper.edition, entry_named(conductor.next_name, entries)
-        problems = [*self._roll.problems, *edition.alarms, *(outlook.problems if outlook else ())]
+        problems = [*self._roll.problems, *edition.alarms, *conductor.edition_alarms]
+        problems += outlook.problems if outlook else ()
         atlas = conductor.coming_study.atlas
         shown = {
             "revision": conductor.revision,

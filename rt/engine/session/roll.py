@@ -20,7 +20,7 @@ class Roll:
     ) -> None:
         self.gap_s = gap_s
         self.news: list[Alarm] = []
-        self._out = out
+        self.out = out
         self._given = given
         self._people = people
         code = folders.recall_turn(out, given, gap_s) if is_live else None
@@ -65,7 +65,7 @@ class Roll:
             return visit
         if not visit.code or (person and self._people.visitors.get(visit.id) == person):
             return visit.following()
-        return folders.unnamed_visit(self._out)
+        return folders.unnamed_visit(self.out)
 
     def admit(self, person: str) -> list[Alarm]:
         """A run of this person begins, in another session if need be."""
@@ -97,7 +97,7 @@ class Roll:
 
     def call(self, code: str, is_new_visit: bool) -> None:
         """The next run is this participant's."""
-        code, before = folders.spelled(code, self._out), self.visit
+        code, before = folders.spelled(code, self.out), self.visit
         visit = self._open(code)
         if is_new_visit:
             visit = visit.following()
@@ -109,7 +109,7 @@ class Roll:
 
     def rename(self, code: str) -> None:
         """This visit's runs were that participant's, and so is the next."""
-        code, source = folders.spelled(code, self._out), self.visit
+        code, source = folders.spelled(code, self.out), self.visit
         if code == source.code:
             source.notes.is_unnamed = False
         else:
@@ -129,17 +129,17 @@ class Roll:
         if is_needed or visit.code or visit.notes.regions or is_session_folder(visit.folder):
             self._save(visit)
         if self._is_live:
-            folders.note_turn(self._out, self._given, visit.code)
+            folders.note_turn(self.out, self._given, visit.code)
 
     def close(self) -> None:
         """The engine stops on purpose, so the next goes by its own command line."""
-        folders.note_turn(self._out, self._given, None)
+        folders.note_turn(self.out, self._given, None)
 
     def _open(self, code: str) -> Visit:
         """A visit that was left a moment ago knows more than its folder, which may be unsaved."""
         known = self.visit if code == self.visit.code else self._left.get(code)
         if known is None or not all(run.folder.exists() for run in known.taken):
-            return folders.open_visit(self._out, code, self.gap_s)
+            return folders.open_visit(self.out, code, self.gap_s)
         return known.following() if folders.is_over(known, self.gap_s) else known
 
     def _switch(self, visit: Visit) -> None:

@@ -1,6 +1,8 @@
 """Editions of the defaults and methods, so that an upgrade cannot change a study under way."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
 
 from rt.study.config.fields import Section
 
@@ -9,10 +11,19 @@ NEWEST_EDITION = 3
 _DEFAULTS_BEFORE: dict[int, dict[str, dict[str, Any]]] = {3: {}}
 
 
+def _unquoted(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+
+
 class RulesSettings(Section):
     """`edition` chooses the defaults and methods. docs/editions.md lists how they differ."""
 
-    edition: Literal[1, 2, 3] = 3
+    edition: Annotated[Literal[1, 2, 3], BeforeValidator(_unquoted)] = 3
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the study chose its edition, and so keeps it through upgrades."""
+        return "edition" in self.model_fields_set
 
     @property
     def is_first(self) -> bool:

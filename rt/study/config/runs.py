@@ -66,6 +66,28 @@ def all_columns(settings: Settings) -> list[str]:
     return list(dict.fromkeys(name for one in each for name in one.feedback_columns))
 
 
+def lack_of_edition(settings: Settings) -> str:
+    """The start of a sentence if the study, or a run in its list, names no edition; else ""."""
+    if settings.rules.is_named:
+        return ""
+    lacking = [entry.name for entry in settings.run if "edition" not in (entry.rules or {})]
+    if settings.run and not lacking:
+        return ""
+    subject = f'Run "{lacking[0]}"' if len(lacking) < len(settings.run) else "The study"
+    return f"{subject} names no edition, and so takes the newest ({settings.rules.edition})"
+
+
+def edition_advice(settings: Settings) -> str:
+    """What to write in a study that names no edition; "" for one that does."""
+    if not (lack := lack_of_edition(settings)):
+        return ""
+    return (
+        f"{lack}. An upgrade may then change its feedback and maps. If the study was under way "
+        "before edition 3, write rules.edition = 2 on its first line; if it is new, "
+        f"rules.edition = {settings.rules.edition}."
+    )
+
+
 @contextlib.contextmanager
 def in_run(name: str) -> Iterator[None]:
     """Have a SettingsError say which entry it is about."""

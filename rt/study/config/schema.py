@@ -16,10 +16,10 @@ from rt.study.config.settings import Settings
 
 @dataclass(frozen=True)
 class Schema:
-    """`choices` are its fixed words, and `kinds` the types that it takes besides."""
+    """`choices` are its fixed words or numbers, and `kinds` the types that it takes besides."""
 
     default: Any
-    choices: tuple[str, ...]
+    choices: tuple[str | int, ...]
     kinds: frozenset[type]
 
     @property
@@ -81,7 +81,7 @@ def schema_at(place: Sequence[str | int]) -> Schema:
     field = model.model_fields[keys[-1]]
     leaves = list(_leaves(field.annotation))
     default = None if field.is_required() else field.get_default(call_default_factory=True)
-    choices = tuple(leaf for leaf in leaves if isinstance(leaf, str))
+    choices = tuple(leaf for leaf in leaves if type(leaf) in (str, int))
     kinds_taken = frozenset(leaves) & {bool, int, float, str, Path, tuple}
     return Schema(default, choices, kinds_taken)
 

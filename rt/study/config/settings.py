@@ -18,7 +18,7 @@ from rt.study.config.feedback import (
     TrainingSettings,
     TrialSettings,
 )
-from rt.study.config.fields import File, Name, OneOrMore, Section, folded
+from rt.study.config.fields import File, Name, OneOrMore, Section, UnknownKeyError, folded
 from rt.study.config.images import InputSettings, PreprocessSettings
 from rt.study.config.judging import GoalSettings, InferenceSettings, QualitySettings
 from rt.study.config.merging import same_key
@@ -139,6 +139,13 @@ class Settings(Section):
                 own = _explicit(sections.get(name))
                 sections[name] = {same_key(own, k): v for k, v in defaults.items()} | own
         return sections
+
+    @model_validator(mode="before")
+    @classmethod
+    def _edition_in_its_section(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "edition" in folded(given):
+            raise UnknownKeyError("edition", 'Did you mean "rules.edition"?')
+        return given
 
     @model_validator(mode="after")
     def _defaults_of_the_edition(self) -> Self:

@@ -10,9 +10,13 @@ import pytest
 import rt
 from rt.deliver.record.session import read_notes, taken_in
 from rt.deliver.report import write_report
+from rt.derive.selection import select
 from rt.derive.session.page import write_session_page
 from rt.offline.export import export_run
-from rt.testing import assert_reproduces
+from rt.offline.regression.batch import run_batch
+from rt.offline.regression.jobs import plan_jobs
+from rt.study.config import RegionSettings
+from rt.testing import assert_reproduces, compare
 from tests.support.real_data import EDITION_2
 
 SESSION = EDITION_2 / "P01"
@@ -89,3 +93,19 @@ def test_its_reports_and_its_page_are_written_again(tmp_path):
     for released in (SESSION / "combined/visit-1").glob("*.nii.gz"):
         again = nib.load(copy / released.relative_to(SESSION)).get_fdata()
         np.testing.assert_allclose(again, nib.load(released).get_fdata(), atol=1e-3)
+
+
+def test_its_localiser_gives_the_same_region():
+    released = nib.load(next(SESSION.glob("made/visual-*.nii.gz"))).get_fdata()
+    for contrast in ("visual", "1 * visual"):  # the second has no saved map, and takes a replay
+        recipe = RegionSettings(from_run="localiser", contrast=contrast, voxels=12)
+        chosen = select([rt.open_run(SESSION / "run-01")], recipe)
+        assert np.array_equal(chosen.image.voxels, released)
+
+
+@pytest.mark.slow
+def test_a_batch_keeps_the_edition(tmp_path):
+    (job,) = plan_jobs(SESSION / "run-02", tmp_path, overrides=["output.report=false"])
+    assert not run_batch([job], tmp_path, 1, None, lambda *_: None)
+    assert job.finished_run().settings.rules.edition == 2
+    assert compare(SESSION / "run-02", job.finished_run()).is_same
