@@ -39,7 +39,7 @@ def stored_takes(source: Path, format_name: str | None, tr_s: float | None) -> l
     """With no format, scanner files go out as they are, and a 4D image as NIfTI volumes."""
     if not source.exists():
         raise SettingsError(f'{source} does not exist. Give a folder, a 4D image or "phantom".')
-    settings = InputSettings(tr=tr_s)
+    settings = InputSettings(tr=tr_s, echo=1)
     is_run = (source / "run.json").is_file()
     groups, alarms = index_files(
         list_images(source / "bold.nii.gz" if is_run else source), settings

@@ -110,9 +110,9 @@ class Planted:
 
     def _originals(self) -> Iterator[Volume]:
         if is_run_folder(self._source):
-            items = recorded_items(RecordedRun(self._source))
+            items = recorded_items(RecordedRun(self._source), as_combined=True)
         else:
-            items = stored_items(self._source, InputSettings(tr=self._given_tr_s))
+            items = stored_items(self._source, InputSettings(tr=self._given_tr_s, echo=1))
         for item in items:
             if isinstance(item, RunEnd):
                 return

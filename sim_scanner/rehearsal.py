@@ -23,7 +23,7 @@ from sim_scanner.scanner import Scanner
 CODE = "rehearsal"
 _OF_THE_SITE = {
     "input": (
-        *("series", "moco", "echo", "slice_times", "first_number", "geometry"),
+        *("series", "moco", "echo", "echo_times_s", "slice_times", "first_number", "geometry"),
         *("mosaic_slices", "mosaic_reversed", *RECEIVERS, "mrd_echo", "allow"),
     ),
     "preprocess": ("reference", "mask", "fieldmap"),

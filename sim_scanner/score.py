@@ -68,11 +68,11 @@ def _detections(run: RecordedRun, signs: dict[str, Floats]) -> dict[str, int | N
 
     found: dict[str, int | None] = dict.fromkeys(signs)
     pipeline = Pipeline(study_of(run))
-    for index, (row, voxels) in enumerate(zip(run.volumes, run.images(), strict=True)):
+    for index, (row, volume) in enumerate(zip(run.volumes, run.received(), strict=True)):
         if None not in found.values():
             break
         if row["status"] != "missing":
-            pipeline.step(run.volume(index, voxels))
+            pipeline.step(volume)
             for name, maps in pipeline.maps().items():
                 if found.get(name, 0) is None and (maps["thresholded"] * signs[name] > 0).any():
                     found[name] = index

@@ -70,7 +70,9 @@ class FieldScans:
         """Note those of the files that can be read."""
         for file in sorted(listed(paths))[-_MOST_FILES:]:
             with contextlib.suppress(BadFile, OSError):
-                self.note(Path(file.path), IndexedFile.read(Path(file.path), InputSettings()).first)
+                self.note(
+                    Path(file.path), IndexedFile.read(Path(file.path), InputSettings(echo=1)).first
+                )
 
     def of_session(self, uid: str | None, problems: list[str]) -> list[Scan]:
         """Those of this series' session, since the rest are other people's; or of the last one."""
@@ -139,7 +141,7 @@ def _scans_in(paths: list[Path]) -> list[Scan]:
 def _first_parts(paths: list[Path]) -> Iterable[Part]:
     n_slices = 0
     for path in paths:
-        for part in read_parts(path, InputSettings()):
+        for part in read_parts(path, InputSettings(echo=1)):
             yield part
             if (n_slices := n_slices + part.voxels.shape[2]) >= _MOST_PARTS:
                 return

@@ -43,7 +43,7 @@ def find_t1(places: Sequence[Path], series_uid: str | None) -> Image | None:
     """The last T1. Given a run's series, only one of the same person and visit counts."""
     paths = [path for place in places for path in (walk(place) if place.is_dir() else [place])]
     paths = sorted(filter(Path.exists, paths), key=lambda path: path.stat().st_mtime)
-    groups = index_files(paths[-_MOST_FILES:], InputSettings())[0]
+    groups = index_files(paths[-_MOST_FILES:], InputSettings(echo=1))[0]
     runs = [files[0].first for files in groups if files[0].series.uid == series_uid]
     candidates = [
         files
@@ -79,7 +79,9 @@ def _is_fine_enough(part: Part) -> bool:
 
 
 def _assembled(files: list[IndexedFile]) -> Part:
-    parts = [part for file in files for part in file.parts(InputSettings()) if part.is_magnitude]
+    parts = [
+        part for file in files for part in file.parts(InputSettings(echo=1)) if part.is_magnitude
+    ]
     parts = [part for part in parts if part.echo == parts[0].echo]
     if not parts or not parts[0].series.is_oriented:
         raise BadFile("does not say which side is left")

@@ -24,7 +24,7 @@ def inspect(
     if not folder.exists():
         raise SettingsError(f"{folder} does not exist.")
     settings, console = load_settings(config, overrides=overrides or ()), plain_console()
-    groups, skipped = index_files(list_images(folder), settings.input)
+    groups, skipped = index_files(list_images(folder, settings.input), settings.input)
     for files in groups:
         survey = survey_series(files, settings)
         console.print(survey.heading, style="bold green" if survey.is_used else "bold")

@@ -15,6 +15,7 @@ MAX_HELD_BYTES = 2048 * MEBIBYTE  # volumes waiting for their turn, or for the d
 MAX_UNREAD_MAP_BYTES = 256 * MEBIBYTE  # held for subscribers, all together
 MAX_AXIS_VOXELS = 1024
 MAX_VOLUME_VOXELS = 2**25
+MAX_ECHOES = 12
 MAX_VOLUMES = 32_767  # the most that a NIfTI-1 file can hold
 MAX_EVENTS = 50_000
 MAX_CONDITIONS = 64

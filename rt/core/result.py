@@ -78,6 +78,7 @@ class Result:
     trials: those whose values left with this volume.
     features: by signal, what each decoder of volumes was given.
     region_means: of the regions of the connectivity matrix.
+    combined: the (x, y, slice) combination of a multi-echo volume, before realignment.
     revised: if this volume has changed where the run starts, its reference or its TR: a new result
         for every earlier index, with its feedback as it was sent.
     """
@@ -103,6 +104,7 @@ class Result:
     trials: tuple[Trial, ...] = field(default=(), repr=False)
     features: dict[str, Floats32] = field(default_factory=dict, repr=False)
     region_means: Values = field(default_factory=dict, repr=False)
+    combined: Floats32 | None = field(default=None, repr=False)
 
     @property
     def preprocessed(self) -> Floats32 | None:

@@ -1,11 +1,12 @@
 """The one input type of the pipeline."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rt.core.arrays import Floats, Floats32, Shape
+from rt.core.echoes import Echo
 from rt.core.encoding import Encoding
 from rt.core.geometry import cross, dot
 
@@ -44,6 +45,8 @@ class Volume:
     index: 0 for the first volume that the scanner exports.
     slice_times_s: when each slice was acquired, from the start of the volume.
     time_of_day_s: when the volume began on the scanner's clock, from midnight.
+    echoes: of a multi-echo volume, earliest first, for the pipeline to combine. `voxels` is then
+        the earliest. A volume with none counts as its first echo.
     """
 
     voxels: Floats32
@@ -54,9 +57,10 @@ class Volume:
     series: Series = field(default_factory=Series)
     encoding: Encoding = field(default_factory=Encoding)
     time_of_day_s: float | None = None
+    echoes: tuple[Echo, ...] = ()
 
     def __post_init__(self) -> None:
-        voxels = np.require(self.voxels, np.float32, ["F", "W", "A", "E"])
+        voxels = _as_kept(self.voxels)
         affine = np.array(self.affine, dtype=np.float64)
         if voxels.ndim != 3 or voxels.size == 0:
             raise ValueError(f"voxels must have three axes, not shape {voxels.shape}")
@@ -64,6 +68,11 @@ class Volume:
             raise ValueError(f"affine must be an invertible 4x4 matrix, not {affine.tolist()}")
         if self.index < 0:
             raise ValueError(f"index must be 0 or more, not {self.index}")
+        if self.echoes:
+            if any(echo.voxels.shape != voxels.shape for echo in self.echoes):
+                raise ValueError(f"each echo must have the volume's shape, {voxels.shape}")
+            echoes = tuple(replace(echo, voxels=_as_kept(echo.voxels)) for echo in self.echoes)
+            object.__setattr__(self, "echoes", echoes)
         object.__setattr__(self, "voxels", voxels)
         object.__setattr__(self, "affine", affine)
 
@@ -71,6 +80,10 @@ class Volume:
     def shape(self) -> Shape:
         nx, ny, nz = self.voxels.shape
         return nx, ny, nz
+
+
+def _as_kept(voxels: Floats32) -> Floats32:
+    return np.require(voxels, np.float32, ["F", "W", "A", "E"])
 
 
 def is_usable_affine(affine: Floats) -> bool:

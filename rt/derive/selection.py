@@ -152,11 +152,11 @@ def replayed(
     """Take the run's volumes, up to index `stop`, through the pipeline."""
     if pipeline.anatomy.is_awaited:
         pipeline.add_anatomy("the run had none")
-    for index, image in zip(range(stop), run.images(), strict=False):
+    for index, volume in zip(range(stop), run.received(), strict=False):
         if not has_maps and pipeline.mapper:
             pipeline.mapper.give_up()
         is_lost = run.volumes[index]["status"] == "missing"
-        yield pipeline.skip() if is_lost else pipeline.step(run.volume(index, image))
+        yield pipeline.skip() if is_lost else pipeline.step(volume)
 
 
 def _cluster_at(passes: Booleans, voxel: Floats) -> Booleans:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from rt.acquire.formats.numbering import split_number
+from rt.acquire.sources.files import Listed
 from rt.acquire.sources.items import Arrival, Found, Item, RunEnd, Sighting
 from rt.acquire.sources.live import LiveFiles, NewFile
 from rt.acquire.sources.selection import reason_to_pass_over
@@ -198,7 +199,8 @@ class LiveDay:
         )
         times_s = {other: file.written_ns / 1e9 for other, file in others.items()}
         chosen = [] if number is None else self._owner.written_before(found, number, times_s)
-        return [Path(others[other].path) for other in chosen]
+        own = Listed(found.origin.written_ns, 0, str(path))
+        return self._files.earlier.with_echoes([others[other] for other in chosen], own)
 
     def _recover(self, past: Past) -> Iterator[Decision]:
         yield from past.alarms

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Self
 
 from threadpoolctl import threadpool_limits
 
-from rt.acquire.formats.bids import field_map_folders, is_dataset, only_run
+from rt.acquire.formats.bids import bold_runs, field_map_folders, is_dataset, only_run
+from rt.acquire.formats.echo_files import one_for_each_run
 from rt.acquire.sources.files import INCOMING_FOLDER
 from rt.acquire.sources.live import LiveFiles
 from rt.acquire.sources.watcher import FolderWatcher
@@ -143,7 +144,7 @@ class Engine:
         if not path.exists():
             raise SettingsError(f"{path} does not exist.")
         if is_dataset(path):
-            path = only_run(path)
+            path = only_run(path, one_for_each_run(bold_runs(path), (settings or Settings()).input))
         if participant is not None and is_run_folder(path):
             raise SettingsError("A run folder replays alone. --participant is for scanner files.")
         is_a_session = participant is not None or bool(settings and settings.run)

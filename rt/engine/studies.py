@@ -54,7 +54,10 @@ def stored_run(
     kept = {key: facts.get(key) for key in ("participant", "entry", "repeat", "made")}
     facts = kept | {"study": name or facts.get("study"), "visit": None}
     study, started = study_of(recorded, settings), recorded.info.get("started")
-    return Prepared(study, out, facts, {}, started=started), recorded_items(recorded)
+    echo = study.settings.input.echo
+    if echo != "combine" and recorded.echo_times_s and echo not in recorded.echo_times_s:
+        raise SettingsError(f"{source.name} has no echo {echo}. Check input.echo.")
+    return Prepared(study, out, facts, {}, started=started), recorded_items(recorded, echo)
 
 
 def _of_its_entry(recorded: RecordedRun, settings: Settings, name: str) -> Settings:

@@ -49,8 +49,8 @@ def field_map_folders(image: Path) -> list[Path]:
     return [folder] if image.name.endswith(_BOLD_ENDINGS) and folder.is_dir() else []
 
 
-def only_run(root: Path) -> Path:
-    runs = bold_runs(root)
+def only_run(root: Path, runs: list[Path]) -> Path:
+    """The one of a data set's `runs`. Raises SettingsError if it has more, or none."""
     if len(runs) != 1:
         raise SettingsError(
             f"{root} is a BIDS data set with {len(runs)} BOLD runs. Name one run's _bold.nii.gz, "

@@ -13,6 +13,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
+from rt.acquire.formats.echo_files import echo_of_run, echo_of_volume
 from rt.acquire.formats.numbering import folder_uid, split_echo, split_number
 from rt.acquire.formats.part import Part, count_blank_tail
 from rt.acquire.formats.sidecar import read_sidecar, why_not_bold
@@ -134,11 +135,17 @@ def _describe(header: Any, path: Path, n_volumes: int, settings: InputSettings) 
     tr_s = number_in(sidecar, "RepetitionTime")
 
     pattern, number = split_number(path.name, path.parent) if n_volumes == 1 else (path.name, 0)
-    echo = _echo(path, n_volumes, settings)
-    not_bold = why_not_bold(path, sidecar, n_volumes)
+    not_bold, echo_time_s = why_not_bold(path, sidecar, n_volumes), number_in(sidecar, "EchoTime")
+    if not_bold and settings.gathers_echoes and not settings.series:
+        settings = settings.model_copy(update={"echo": 1})  # a field map's echoes are not combined
+    if n_volumes == 1:
+        echo = echo_of_volume(path, settings, echo_time_s)
+    else:
+        echo = echo_of_run(path, settings, alarms)
+    is_one_of_several = echo is not None and (n_volumes == 1 or settings.echo == "combine")
     known_as = sidecar.get("SeriesNumber") if not_bold else None  # so that input.series can insist
     series = Series(
-        uid=folder_uid(path, split_echo(pattern)[0] if echo and n_volumes == 1 else pattern),
+        uid=folder_uid(path, split_echo(pattern)[0] if is_one_of_several else pattern),
         number=known_as if isinstance(known_as, int) else None,
         format="NIfTI" if is_nifti else "Analyze",
         expected_volumes=n_volumes if n_volumes > 1 else None,
@@ -153,22 +160,13 @@ def _describe(header: Any, path: Path, n_volumes: int, settings: InputSettings) 
         "slice_times_s": times_s or (slice_times_in(header) if is_nifti else None),
         "not_bold": "it is one volume with no number in its name" if number is None else not_bold,
         "echo": echo or 1,
-        "n_echoes": None if echo and n_volumes == 1 else 1,
-        "echo_time_s": number_in(sidecar, "EchoTime"),
+        "n_echoes": None if is_one_of_several else 1,
+        "echo_time_s": echo_time_s,
         "counts": "name" if n_volumes == 1 else "volumes",
         "alarms": tuple(alarms),
         "encoding": encoding_in(sidecar, axes),
         "time_of_day_s": time_of_day_in(sidecar) if n_volumes > 1 else None,
     }
-
-
-def _echo(path: Path, n_volumes: int, settings: InputSettings) -> int | None:
-    """The echo in the name. By default, one that comes without the others is a run by itself."""
-    first, echo = split_echo(path.name)
-    if n_volumes > 1:
-        return echo if settings.echo not in (1, "combine") else None
-    is_alone = settings.echo == 1 and echo != 1 and not path.with_name(first).exists()
-    return None if is_alone else echo
 
 
 def affine_of(header: Any, settings: InputSettings, alarms: list[Alarm]) -> tuple[Floats, bool]:

@@ -50,7 +50,12 @@ def split_echo(name: str) -> tuple[str, int | None]:
     echo = _ECHO.search(name)
     if not echo or not int(echo[0]):
         return name, None
-    return name[: echo.start()] + "1".zfill(len(echo[0])) + name[echo.end() :], int(echo[0])
+    return with_echo(name, 1), int(echo[0])
+
+
+def with_echo(name: str, echo: int) -> str:
+    """The name of another echo's file."""
+    return _ECHO.sub(lambda own: str(echo).zfill(len(own[0])), name, count=1)
 
 
 def _numbers_in(name: str) -> list[re.Match[str]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rt.core.alarm import Alarm
 from rt.core.arrays import Array, Floats, Floats32
+from rt.core.echoes import Echo
 from rt.core.encoding import Encoding
 from rt.core.errors import BadFile
 from rt.core.limits import check_shape
@@ -43,6 +44,7 @@ class Part:
     measure: what the voxels hold, if it may be a field map. echo_pair_s: of a phase difference.
     time_of_day_s: when it was acquired, from midnight.
     is_last: the file holds a whole run, and this ends it.
+    echoes: all that the volume has, once they have been gathered.
     """
 
     series: Series
@@ -71,6 +73,7 @@ class Part:
     measure: Literal["phase", "hertz"] | None = None
     echo_pair_s: tuple[float, ...] = ()
     time_of_day_s: float | None = None
+    echoes: tuple[Echo, ...] = ()
 
     def __post_init__(self) -> None:
         if not is_usable_affine(self.affine):

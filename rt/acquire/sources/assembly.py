@@ -131,7 +131,5 @@ def _slice_times_s(slices: list[Part]) -> tuple[float, ...] | None:
 def as_volume(part: Part, first_number: int) -> Volume:
     series = replace(part.series, first_number=first_number)
     index = part.number - first_number
-    timing = (part.tr_s, part.slice_times_s)
-    return Volume(
-        part.voxels, part.affine, index, *timing, series, part.encoding, part.time_of_day_s
-    )
+    facts = (part.tr_s, part.slice_times_s, series, part.encoding, part.time_of_day_s)
+    return Volume(part.voxels, part.affine, index, *facts, part.echoes)

@@ -1,18 +1,21 @@
 """Files that were there when the engine started. They are opened only if a run needs them."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from rt.acquire.formats.detect import companions
-from rt.acquire.formats.numbering import split_number
+from rt.acquire.formats.numbering import split_echo, split_number, with_echo
 from rt.acquire.formats.part import Part
 from rt.acquire.sources.files import IndexedFile, Listed
+from rt.core.limits import MAX_ECHOES
 from rt.study.config import InputSettings
 
 # A series' files were written together, so a search ends after this many others in a row.
 _MOST_MISSES = 500
+_SAME_VOLUME_NS = 3e9  # between the files of its echoes
 
 
 class EarlierFiles:
@@ -80,13 +83,41 @@ class EarlierFiles:
         return None
 
     def named_like(self, path: Path) -> dict[int, Listed]:
-        """By number, the files beside this one whose names differ from its own only in that."""
-        pattern = split_number(path.name, path.parent)[0]
+        """By number, the files beside this one whose names differ from its own only in that.
+
+        If echoes are combined, any echo stands for its volume, since this one's may be lost.
+        """
+        is_any_echo = self.settings.echo == "combine" and split_echo(path.name)[1] is not None
+        plain = (lambda name: split_echo(name)[0]) if is_any_echo else str
+        pattern = split_number(plain(path.name), path.parent)[0]
         # SPM's names have a second number that counts along.
         alike = re.compile(r"(\d+)(?:-\d{6})?".join(map(re.escape, pattern.rsplit("#", 1))))
         beside = self._by_folder.get(str(path.parent), [])
-        matches = ((alike.fullmatch(file.path.rpartition(os.sep)[2]), file) for file in beside)
+        matches = (
+            (alike.fullmatch(plain(file.path.rpartition(os.sep)[2])), file) for file in beside
+        )
         return {int(match[1]): file for match, file in matches if match and match.groups()}
+
+    def with_echoes(self, before: list[Listed], own: Listed) -> list[Path]:
+        """The files of the volumes `before` a file's own, with the other echoes of all of them.
+
+        An echo that was not written with its volume is left from a run with the same names.
+        """
+        path = Path(own.path)
+        if self.settings.echo != "combine" or split_echo(path.name)[1] is None:
+            return [Path(file.path) for file in before]
+        written_ns = {f.path: f.written_ns for f in self._by_folder.get(str(path.parent), [])}
+        echoes = (
+            (file, path.with_name(with_echo(Path(file.path).name, echo)))
+            for file in [*before, own]
+            for echo in range(1, MAX_ECHOES + 1)
+        )
+        return [
+            each
+            for file, each in echoes
+            if abs(written_ns.get(str(each), math.inf) - file.written_ns) <= _SAME_VOLUME_NS
+            and each != path
+        ]
 
     def _open_next(self) -> str | None:
         self._n_opened += 1

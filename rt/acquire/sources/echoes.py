@@ -1,4 +1,4 @@
-"""Tells echoes apart where the headers do not number them, and combines them."""
+"""Tells echoes apart where the headers do not number them, and combines them as edition 2 does."""
 
 from dataclasses import replace
 
@@ -6,10 +6,9 @@ import numpy as np
 
 from rt.acquire.formats.part import Part
 from rt.acquire.sources.assembly import position_mm
-from rt.core.arrays import Floats, Floats32
+from rt.core.arrays import Floats32
+from rt.core.echoes import echo_weights
 from rt.core.errors import BadFile
-
-_T2_STAR_RANGE_S = (0.005, 0.3)
 
 
 class EchoSorter:
@@ -72,7 +71,7 @@ class EchoCombiner:
             raise BadFile("has echoes that cannot be combined; set input.echo")
         voxels = np.array([echo.voxels.T for echo in echoes])
         if self._weights is None or self._weights.shape != voxels.shape or not part.number:
-            self._weights = _echo_weights(voxels, times_s)
+            self._weights = echo_weights(voxels, times_s)
         return replace(echoes[0], voxels=(voxels * self._weights).sum(axis=0).T)
 
     def unfinished(self) -> dict[int, str]:
@@ -80,13 +79,3 @@ class EchoCombiner:
             number: f"{len(group)} of its {next(iter(group.values())).n_echoes} echoes"
             for number, group in self._groups.items()
         }
-
-
-def _echo_weights(voxels: Floats32, times_s: Floats) -> Floats32:
-    centred_s = times_s - times_s.mean()
-    log_signal = np.log(np.maximum(np.nan_to_num(voxels), 1e-6))
-    decay_per_s = -np.tensordot(centred_s, log_signal, 1) / (centred_s @ centred_s)
-    decay_per_s = np.clip(decay_per_s, 1 / _T2_STAR_RANGE_S[1], 1 / _T2_STAR_RANGE_S[0])
-    times_s = times_s[:, None, None, None]
-    weights = times_s * np.exp(-(times_s - times_s[0]) * decay_per_s)
-    return (weights / weights.sum(axis=0)).astype(np.float32)

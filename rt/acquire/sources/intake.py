@@ -1,11 +1,13 @@
 """From the parts in files to the whole BOLD volumes that the settings ask for."""
 
+import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 from rt.acquire.formats.part import Part
 from rt.acquire.sources.assembly import SliceStacker, position_mm
+from rt.acquire.sources.echo_gatherer import EchoGatherer
 from rt.acquire.sources.echoes import EchoCombiner, EchoSorter
 from rt.acquire.sources.items import ChooseInput, Found, Origin, Sighting
 from rt.acquire.sources.selection import reason_to_pass_over, title
@@ -22,6 +24,7 @@ _SAME_PIXELS = False  # as a key of SliceStacker.repeats
 @dataclass
 class _Assembly:
     last: Origin
+    gatherer: EchoGatherer
     stacker: SliceStacker = field(default_factory=SliceStacker)
     combiner: EchoCombiner = field(default_factory=EchoCombiner)
     sorter: EchoSorter = field(default_factory=EchoSorter)
@@ -53,8 +56,7 @@ class Intake:
         if reason := reason_to_pass_over(part, wanted):
             yield from self._pass_over(part, reason)
             return
-        is_known = uid in self._assemblies
-        assembly = self._assemblies.pop(uid) if is_known else _Assembly(found.origin)
+        assembly = self._assemblies.pop(uid, None) or _Assembly(found.origin, EchoGatherer())
         self._assemblies[uid] = assembly  # the newest comes last
         assembly.last = found.origin
         if len(self._assemblies) > _SERIES_KEPT:
@@ -71,24 +73,40 @@ class Intake:
             else:
                 yield from self._assemble(assembly, each)
 
-    def count_slices(self, now_s: float, final_uid: str | None = None) -> Iterator[Found | Alarm]:
-        """Yield the volumes of series whose slices could only now be counted."""
+    def release(
+        self, now_s: float, final_uid: str | None = None, is_writing: bool = False
+    ) -> Iterator[Found | Alarm]:
+        """Yield the volumes whose slices could only now be counted, or whose echoes are overdue."""
         for uid, assembly in list(self._assemblies.items()):
             for part in assembly.sorter.flush() if uid == final_uid else ():
                 yield from self._assemble(assembly, part)
             for part in assembly.stacker.learn_count(now_s, uid == final_uid):
                 yield from self._assemble(assembly, part)
+            until_s = math.inf if uid == final_uid else now_s
+            yield from self._gathered(assembly.gatherer.release(until_s, is_writing))
+
+    def catch_up(self, earlier: Iterable[Found]) -> Iterator[Found | Alarm]:
+        """As `add`, for files that are all there. Only the newest volume may get more echoes."""
+        for found in earlier:
+            yield from self.add(found)
+        for assembly in list(self._assemblies.values()):
+            yield from self._gathered(assembly.gatherer.release(math.inf, may_grow=True))
 
     def unfinished(self, uid: str) -> Iterator[Alarm]:
         """Report, once, each volume of a series that lacks slices or echoes."""
         if assembly := self._assemblies.get(uid):
             lacking = assembly.stacker.unfinished() | assembly.combiner.unfinished()
             lacking |= assembly.sorter.unfinished()
+            lacking = {n: has for n, has in lacking.items() if not assembly.gatherer.has_given(n)}
             yield from _repeats(assembly)
             for number in sorted(lacking.keys() - assembly.reported)[:_MOST_REPORTED]:
                 message = f"Volume {number} has only {lacking[number]}."
                 yield Alarm("volume_incomplete", message, index=number)
             assembly.reported |= lacking.keys()
+
+    def awaits_echoes(self, uid: str) -> bool:
+        """Whether a volume of the series is held until more of its echoes have come."""
+        return uid in self._assemblies and self._assemblies[uid].gatherer.is_holding
 
     def silent_since(self, time_s: float) -> list[str]:
         """The series that have sent nothing after that time."""
@@ -106,9 +124,14 @@ class Intake:
         self._unwanted_copy = None
 
     def _assemble(self, assembly: _Assembly, part: Part) -> Iterator[Found | Alarm]:
+        settings = self.settings_for(part.series, assembly.last)
+        if time_s := settings.echo_time_s(part.echo):
+            part = replace(part, echo_time_s=time_s)
+        if settings.gathers_echoes:
+            assembly.gatherer.hear(part, assembly.last.seen_at_s, settings)
         try:
             whole = assembly.stacker.add(part, assembly.last.seen_at_s)
-            if whole and self.settings_for(part.series, assembly.last).echo == "combine":
+            if whole and settings.echo == "combine" and not settings.gathers_echoes:
                 whole = assembly.combiner.add(whole)
         except BadFile as problem:
             if (kind := re.sub(r"\d", "", str(problem))) not in assembly.said:
@@ -116,8 +139,18 @@ class Intake:
                 yield Alarm("bad_file", f"{assembly.last.name} {problem}.", "error")
             return
         yield from _repeats(assembly)
-        if whole:
+        if whole and settings.gathers_echoes:
+            yield from self._gathered(assembly.gatherer.add(Found(whole, assembly.last)))
+        elif whole:
             yield Found(whole, assembly.last)
+
+    def _gathered(self, volumes: Iterable[Found | Part]) -> Iterator[Found | Alarm]:
+        for each in volumes:
+            if isinstance(each, Found):
+                yield each
+            else:
+                reason = f"it is echo {each.echo}, with no first echo in its series; see input.echo"
+                yield from self._pass_over(each, reason)
 
     def _pass_over(self, part: Part, reason: str) -> Iterator[Alarm]:
         is_other_copy = (

@@ -1,14 +1,19 @@
 """Scanner files or a 4D image that are already on disk, read as fast as they are taken."""
 
+import heapq
 import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
 from rt.acquire.formats import reasons
 from rt.acquire.formats.detect import companions
+from rt.acquire.formats.echo_files import files_of_run
+from rt.acquire.formats.part import Part
 from rt.acquire.sources.files import IndexedFile, file_alarm, index_files, walk
 from rt.acquire.sources.intake import Intake
 from rt.acquire.sources.items import Arrival, ChooseInput, Found, Item, Origin, RunEnd, Sighting
@@ -23,18 +28,34 @@ from rt.study.config import InputSettings
 
 # The clock jumps by this after each volume: what is not there yet will never come.
 _FOREVER_S = 1e6
+_number = attrgetter("number")
 
 
-def list_images(path: Path) -> Iterable[Path]:
-    return walk(path) if path.is_dir() else companions(path)[:1]
+class _Read(NamedTuple):
+    """A part of a file, or why the file gives no more after that volume."""
+
+    path: Path
+    number: int
+    part: Part | Alarm
+
+
+def list_images(path: Path, settings: InputSettings | None = None) -> Iterable[Path]:
+    """A folder's images, or the one that is named with any that `settings` combine with it."""
+    if path.is_dir():
+        return walk(path)
+    header = companions(path)[0]
+    return files_of_run(header, settings) if settings else [header]
 
 
 def stored_items(
     path: Path, settings: InputSettings, choose: ChooseInput | None = None
 ) -> Iterator[Item]:
     """Each series in turn, read with the settings that are chosen for it when its turn comes."""
-    groups, alarms = index_files(list_images(path), settings)
+    groups, alarms = index_files(list_images(path, settings), settings)
     yield from alarms
+    if not path.is_dir() and len(groups) > 1:  # they are named like echoes, but are no BOLD run
+        header = companions(path)[0]
+        groups = [files for files in groups if any(file.path == header for file in files)]
     for files in groups:
         first = files[0].first
         if choose:
@@ -43,7 +64,7 @@ def stored_items(
             yield from series_in_folder(files, settings)
         elif first.series.format == "NIfTI" and first.series.expected_volumes and first.not_bold:
             yield Alarm("series_doubtful", f"The image is analysed as asked, but {first.not_bold}.")
-            yield from series_items([replace(files[0], is_insisted_on=True)], settings)
+            yield from series_items([replace(f, is_insisted_on=True) for f in files], settings)
         else:
             yield from series_items(files, settings)
 
@@ -111,17 +132,43 @@ def _sequenced(files: list[IndexedFile], settings: InputSettings) -> Iterator[It
 
 
 def _whole_volumes(files: list[IndexedFile], intake: Intake) -> Iterator[Found | Alarm]:
-    clock_s, n_echoes = 0.0, max(file.first.echo for file in files)
-    for _, together in itertools.groupby(files, key=lambda file: file.first.number):
-        for file in together:
-            origin = Origin(safe_name(file.path), name_mark(file.path.name), seen_at_s=clock_s)
-            try:
-                for part in file.parts(intake.settings):
-                    is_uncounted = part.counts == "name" and part.n_echoes is None
-                    counted = replace(part, n_echoes=n_echoes) if is_uncounted else part
-                    yield from intake.add(Found(counted, origin))
-            except (BadFile, OSError) as problem:
-                yield file_alarm(file.path, problem)
+    clock_s, settings, echoes = 0.0, intake.settings, {file.first.echo for file in files}
+    for together in _in_steps(files, settings):
+        for file, _, part in together:
+            if isinstance(part, Alarm):
+                yield part
+                continue
+            if part.n_echoes is None and not part.series.has_identity:
+                is_alone = len(echoes) == 1 and settings.gathers_echoes  # so a run by itself
+                part = replace(part, n_echoes=max(echoes))
+                part = replace(part, echo=1, n_echoes=1) if is_alone else part
+            elif part.n_echoes is None and settings.gathers_echoes and max(echoes) > 1:
+                part = replace(part, n_echoes=max(echoes))
+            origin = Origin(safe_name(file), name_mark(file.name), seen_at_s=clock_s)
+            yield from intake.add(Found(part, origin))
         clock_s += _FOREVER_S
-        yield from intake.count_slices(clock_s)
-    yield from intake.count_slices(clock_s, files[0].series.uid)
+        yield from intake.release(clock_s)
+    yield from intake.release(clock_s, files[0].series.uid)
+
+
+def _in_steps(files: list[IndexedFile], settings: InputSettings) -> Iterator[Iterator[_Read]]:
+    """What the files hold, in steps after each of which no more of its volumes is to come."""
+    first = files[0].first
+    if first.counts == "volumes" and first.n_echoes is None and not first.series.has_identity:
+        # Each echo has a 4D file, and they are read side by side to hold one volume at a time.
+        merged = heapq.merge(*(_read(file, settings) for file in files), key=_number)
+        return (together for _, together in itertools.groupby(merged, key=_number))
+    return (
+        (each for file in together for each in _read(file, settings))
+        for _, together in itertools.groupby(files, key=lambda file: file.first.number)
+    )
+
+
+def _read(file: IndexedFile, settings: InputSettings) -> Iterator[_Read]:
+    number = 0
+    try:
+        for part in file.parts(settings):
+            number = part.number
+            yield _Read(file.path, number, part)
+    except (BadFile, OSError) as problem:
+        yield _Read(file.path, number, file_alarm(file.path, problem))

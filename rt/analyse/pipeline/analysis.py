@@ -17,6 +17,7 @@ from rt.analyse.pipeline.places import Places
 from rt.analyse.preprocess import screening
 from rt.analyse.preprocess.confounds import MeasuredSignals
 from rt.analyse.preprocess.distortion import fit_distortion
+from rt.analyse.preprocess.echoes import EchoWeights, Images
 from rt.analyse.preprocess.frame import Context, Frame
 from rt.analyse.preprocess.slice_motion import why_unknown
 from rt.analyse.preprocess.stage import Preprocessor
@@ -34,11 +35,17 @@ class Analysis:
     """All volumes are aligned to `received` (x, y, slice). `reference` is that, undistorted."""
 
     def __init__(
-        self, layout: Layout, received: Floats32, anatomy: AnatomyStage, physio: PhysioStage
+        self,
+        layout: Layout,
+        received: Floats32,
+        anatomy: AnatomyStage,
+        physio: PhysioStage,
+        echoes: EchoWeights | None = None,
     ) -> None:
         study, grid, alarms, feedback = layout.study, layout.grid, layout.alarms, layout.feedback
         settings, tr_s = study.settings, layout.timing.tr_s
         self.layout = layout
+        received = echoes.combined if echoes else received
         self.received, times_s = received, layout.timing.slice_times_s
         self.distortion, raised = fit_distortion(study, layout.first, received)
         alarms.pending.extend(replace(alarm, index=alarms.index) for alarm in raised)
@@ -60,6 +67,7 @@ class Analysis:
             times_s,
             self.distortion,
             settings.rules.is_first,
+            echoes=echoes,
         )
         self._preprocessor = Preprocessor(context)
         self._displacement, self._dvars = FramewiseDisplacement(), Dvars()
@@ -109,13 +117,14 @@ class Analysis:
         on_feedback: OnResult,
         on_fitted: OnResult,
         unsound: Booleans | None = None,
+        echoes: Images | None = None,
     ) -> Result:
         """Take an (x, y, slice) volume through preprocessing, feedback, the model and quality.
 
         Feedback passes it over where its regions hold `unsound` (x, y, slice) voxels.
         """
         layout, alarms = self.layout, self.layout.alarms
-        frame = self._preprocessor.process(voxels)
+        frame = self._preprocessor.process(voxels, echoes)
         if frame is None:
             message = f"Volume {index} cannot be matched to the reference, and is left out."
             alarms.add("motion_failed", f"{message} Has the head moved a long way?", "error")
@@ -133,7 +142,7 @@ class Analysis:
             on_fitted(result)
         for chore in frame.chores:
             chore()
-        quality = self._quality.update(result, voxels, frame)
+        quality = self._quality.update(result, frame.received, frame)
         layout.feedback.review(result, self._nuisance)
         poses = frame.slice_motion.poses(layout.grid) if frame.slice_motion else None
         linked = self._linked.items() if result.status == "ok" else ()
@@ -143,6 +152,7 @@ class Analysis:
             carpet=self._quality.carpet(frame),
             slice_poses=poses,
             region_means=means,
+            combined=frame.received if echoes else None,
         )
 
     def _fit(self, result: Result, frame: Frame) -> Result:

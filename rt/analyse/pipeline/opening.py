@@ -59,6 +59,12 @@ class Opening:
         self.start = Start(first, reference, self.start.spoilt | spoilt)
         return self.start
 
+    @property
+    def sound(self) -> list[int]:
+        """The indices of the reference and of the undamaged volumes after it."""
+        start = self.start
+        return [i for i in self.volumes if i >= start.reference and i not in start.spoilt]
+
     def note(self, result: Result) -> bool:
         """Keep what an index gave. Returns whether that has closed the opening."""
         self.results.append(result)

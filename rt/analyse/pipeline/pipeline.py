@@ -21,6 +21,7 @@ from rt.analyse.pipeline.opening import Opening
 from rt.analyse.pipeline.redo import redo
 from rt.analyse.preprocess import screening
 from rt.analyse.preprocess.distortion import Distortion
+from rt.analyse.preprocess.echoes import EchoStage, Images
 from rt.core.alarm import Alarm, AlarmLog
 from rt.core.arrays import Booleans, Floats, Floats32
 from rt.core.geometry import Grid
@@ -48,6 +49,7 @@ class Pipeline:
         self.physio = PhysioStage(self.study, self._alarms)
         self._state: Waiting | Layout | Analysis = Waiting()
         self._opening = Opening(self.study.settings)
+        self._echoes = EchoStage(self._alarms)
         self._has_stepped = False
         self._waiting_events = sorted(self.study.late_events, key=lambda e: e.known_from or 0)
 
@@ -248,31 +250,45 @@ class Pipeline:
         self, layout: Layout, volume: Volume, on_feedback: OnResult, on_fitted: OnResult
     ) -> Result:
         index, opening, timing = volume.index, self._opening, layout.timing
+        echoes = self._echoes
         if not screening.is_on_the_grid(volume, layout.grid, self._alarms):
             return layout.unmeasured(index, "missing", on_feedback)
         must_redo = index != layout.first.index and timing.confirm(volume)
         must_redo |= timing.follow(volume, is_too_late=not opening.is_open)
         is_kept = index >= self.study.settings.input.discard
-        voxels = screening.usable_voxels(volume, self._alarms) if is_kept else None
-        unsound = None
-        if voxels is not None and voxels is not volume.voxels:
-            voxels, unsound = self._filled_in(volume, voxels)
+        voxels, unsound, images = self._screened(volume) if is_kept else (None, None, None)
         if voxels is not None and opening.is_open:
             voxels = voxels.copy(order="F")  # it is kept, and the caller may use its array again
             before = opening.start if opening.volumes else None
             must_redo |= opening.add(index, voxels, layout.grid) != (before or opening.start)
+            must_redo |= echoes.weigh(opening.volumes, opening.sound) and before is not None
+            images = echoes.early(index)
         revised: tuple[Result, ...] = ()
         if must_redo and opening.is_open:
-            self._state, results = redo(layout, opening, self.anatomy, self.physio)
+            self._state, results = redo(layout, opening, self.anatomy, self.physio, echoes)
             layout = self.layout or layout
             revised = tuple(map(self._with_quality, results))
         if voxels is None:
             result = layout.unmeasured(index, "censored" if is_kept else "discarded", on_feedback)
         else:
             if not isinstance(self._state, Analysis):
-                self._state = Analysis(layout, voxels, self.anatomy, self.physio)
-            result = self._state.analyse(index, voxels, on_feedback, on_fitted, unsound)
+                self._state = Analysis(layout, voxels, self.anatomy, self.physio, echoes.weights)
+            result = self._state.analyse(index, voxels, on_feedback, on_fitted, unsound, images)
+        if volume.echoes and result.combined is None:
+            result = result.having(combined=echoes.unaligned(volume))
         return result.having(revised=revised) if revised else result
+
+    def _screened(self, volume: Volume) -> tuple[Floats32 | None, Booleans | None, Images | None]:
+        """The voxels if they are usable, those that were filled in, and any echoes to combine."""
+        opening = self._opening
+        if echoes := self._echoes.take(volume, bool(opening.volumes), opening.is_open):
+            images = echoes.images
+            voxels = images.get(self._echoes.lead, images[min(images)]) if images else None
+            return voxels, echoes.unsound, images if self._echoes.weights else None
+        voxels = screening.usable_voxels(volume, self._alarms)
+        if voxels is None or voxels is volume.voxels:
+            return voxels, None, None
+        return *self._filled_in(volume, voxels), None
 
     def _filled_in(self, volume: Volume, zeroed: Floats32) -> tuple[Floats32, Booleans | None]:
         """The reference's values where there are no numbers, and where that is.

@@ -8,13 +8,14 @@ from rt.analyse.physio.stage import PhysioStage
 from rt.analyse.pipeline.analysis import Analysis
 from rt.analyse.pipeline.layout import Layout
 from rt.analyse.pipeline.opening import Opening
+from rt.analyse.preprocess.echoes import EchoStage
 from rt.core.result import Result, Status
 
 _OF_THE_BODY = ("heart_rate", "breathing_rate")
 
 
 def redo(
-    before: Layout, opening: Opening, anatomy: AnatomyStage, physio: PhysioStage
+    before: Layout, opening: Opening, anatomy: AnatomyStage, physio: PhysioStage, echoes: EchoStage
 ) -> tuple[Layout | Analysis, list[Result]]:
     """The pipeline's new state, and a new result for each index so far. Nothing is sent."""
     alarms, start, revised = before.alarms, opening.start, []
@@ -25,20 +26,25 @@ def redo(
         layout.adopt_events(before)
         alarms.pending.extend(check_run(layout.study, layout.timing.tr_s, layout.first))
         analysis = (
-            Analysis(layout, opening.volumes[start.reference], anatomy, physio)
+            Analysis(layout, opening.volumes[start.reference], anatomy, physio, echoes.weights)
             if opening.volumes
             else None
         )
         for earlier in opening.results:
             alarms.index = index = earlier.index
+            images = echoes.early(index)
             is_sound = index >= n_discarded and index not in start.spoilt
             if analysis and is_sound and index in opening.volumes:
-                result = analysis.analyse(index, opening.volumes[index], None, None)
+                result = analysis.analyse(index, opening.volumes[index], None, None, echoes=images)
             else:
                 status: Status = "discarded" if index < n_discarded else "censored"
                 result = layout.unmeasured(
                     index, "missing" if earlier.status == "missing" else status, None
                 )
+            if result.combined is None:
+                weights = echoes.weights
+                combined = weights.combine(images) if weights and images else earlier.combined
+                result = result.having(combined=combined)
             revised.append(
                 replace(
                     result,

@@ -1,12 +1,13 @@
 """A volume on its way through the preprocessing steps, and what a step is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from rt.analyse.preprocess.distortion import Distortion
+from rt.analyse.preprocess.echoes import EchoWeights, Images
 from rt.analyse.preprocess.reslice import reslice
 from rt.analyse.preprocess.slice_motion import SliceMotion
 from rt.analyse.preprocess.slice_reslice import SliceReslicer
@@ -28,6 +29,7 @@ class Context:
     slice_times_s: tuple[float, ...] | None = None
     distortion: Distortion | None = None
     is_first_edition: bool = False
+    echoes: EchoWeights | None = field(default=None, kw_only=True)
 
 
 class Frame:
@@ -38,8 +40,9 @@ class Frame:
     `chores` are done once the volume's messages have left.
     """
 
-    def __init__(self, received: Floats32) -> None:
+    def __init__(self, received: Floats32, echoes: Images | None = None) -> None:
         self.received = received
+        self.echoes = echoes  # of a multi-echo volume, whose combination becomes `received`
         self.pose: Pose | None = None
         self.unsmoothed = self.values = np.zeros(0, np.float32)
         self.global_signal = 0.0

@@ -10,7 +10,7 @@ from rt.study.config import ModelSettings
 
 _HARMLESS_SHIFT_MM = 0.1
 _LARGEST_SHIFT_MM = 20.0
-_LARGEST_VALUE = 1e15  # its square, summed over a volume, still fits a float32
+LARGEST_VALUE = 1e15  # its square, summed over a volume, still fits a float32
 
 
 def is_on_the_grid(volume: Volume, grid: Grid, alarms: AlarmLog) -> bool:
@@ -32,10 +32,10 @@ def usable_voxels(volume: Volume, alarms: AlarmLog) -> Floats32 | None:
     """With zeros for what is not a number; None if the volume is blank."""
     voxels = volume.voxels
     least, most = voxels.min(), voxels.max()
-    if not (least > -_LARGEST_VALUE and most < _LARGEST_VALUE):
+    if not (least > -LARGEST_VALUE and most < LARGEST_VALUE):
         message = f"Volume {volume.index} has voxels that are not numbers; they are filled in."
         alarms.once("not_finite", message)
-        voxels = np.asfortranarray(np.where(np.abs(voxels) < _LARGEST_VALUE, voxels, np.float32(0)))
+        voxels = np.asfortranarray(np.where(np.abs(voxels) < LARGEST_VALUE, voxels, np.float32(0)))
         least, most = voxels.min(), voxels.max()
     if least == most:
         alarms.add("blank_volume", f"Volume {volume.index} is blank, and is left out.")

@@ -1,11 +1,19 @@
 """The preprocessing of one run: an ordered list of steps."""
 
+from rt.analyse.preprocess.echoes import Images
 from rt.analyse.preprocess.frame import Context, Frame, Step
-from rt.analyse.preprocess.steps import extract, realign, scale, smooth, undistort, within_volume
+from rt.analyse.preprocess.steps import (
+    combine_echoes,
+    extract,
+    scale,
+    smooth,
+    undistort,
+    within_volume,
+)
 from rt.core.arrays import Floats32
 
 STEPS: list[type[Step]] = [
-    realign.Realign,
+    combine_echoes.RealignAndCombine,
     within_volume.WithinVolume,
     undistort.Undistort,
     extract.Extract,
@@ -20,7 +28,7 @@ class Preprocessor:
     def __init__(self, context: Context) -> None:
         self._steps = [step(context) for step in STEPS if step.is_wanted(context.options)]
 
-    def process(self, voxels: Floats32) -> Frame | None:
+    def process(self, voxels: Floats32, echoes: Images | None = None) -> Frame | None:
         """Preprocess an (x, y, slice) volume. Returns None if a step finds it unusable."""
-        frame = Frame(voxels)
+        frame = Frame(voxels, echoes)
         return frame if all(step.apply(frame) for step in self._steps) else None

@@ -5,7 +5,7 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
@@ -103,6 +103,14 @@ class GrowingImage:
         content = self._header_member(len(volumes)) + b"".join(map(self._member, volumes))
         replace_file(self.path, content)
         self._n_volumes, self._size = len(volumes), len(content)
+
+    def read(self) -> Iterator[Floats32]:
+        """The volumes so far."""
+        return read_volumes(self.path, self._shape, self._n_volumes)
+
+    def amend(self, volumes: Mapping[int, Floats32]) -> None:
+        """Write these volumes in place of those at their indices."""
+        self.replace([volumes.get(index, each) for index, each in enumerate(self.read())])
 
     def set_tr(self, tr_s: float) -> None:
         """The header says so from the next volume on."""

@@ -5,6 +5,7 @@ import json
 import time
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
@@ -25,6 +26,7 @@ from rt.core.result import CARPET_VOXELS, Row, Values
 from rt.core.volume import Series, Volume
 from rt.deliver.record import FORMAT_VERSION
 from rt.deliver.record.defaults import as_analysed
+from rt.deliver.record.echoes import TIMES_FILE, read_echo_times, read_echoes
 from rt.deliver.record.folders import map_stems
 from rt.deliver.record.images import read_volumes
 from rt.deliver.record.physio import PHYSIO_FILE, read_physio
@@ -216,6 +218,23 @@ class RecordedRun:
                 yield from read_volumes(
                     self.folder / f"{name}.nii.gz", self.shape, len(self.volumes)
                 )
+
+    @cached_property
+    def echo_times_s(self) -> dict[int, float]:
+        """The time of each echo that was recorded, by its number. A single-echo run has none."""
+        with self._reading(TIMES_FILE):
+            return read_echo_times(self.folder)
+
+    def received(self) -> Iterator[Volume]:
+        """Each index's volume as it came to the pipeline, with its echoes; blank if it was lost."""
+        if not (self.echo_times_s and self.volumes):
+            yield from (self.volume(index, each) for index, each in enumerate(self.images()))
+            return
+        with self._reading("echoes"):
+            for index, echoes in enumerate(read_echoes(self.folder, self.shape, len(self.volumes))):
+                voxels = echoes[0].voxels if echoes else np.zeros(self.shape, np.float32)
+                is_single = [echo.number for echo in echoes] == [1]
+                yield replace(self.volume(index, voxels), echoes=() if is_single else echoes)
 
     def volume(self, index: int, voxels: Floats32) -> Volume:
         """The volume as it came to the pipeline, with the slice times that the run settled on."""

@@ -21,6 +21,7 @@ from rt.core.result import VOLUME_COLUMNS, Result, Row
 from rt.core.volume import Volume
 from rt.deliver.record import FORMAT_VERSION
 from rt.deliver.record.anatomy import save_anatomy, save_in_mni
+from rt.deliver.record.echoes import EchoRecording
 from rt.deliver.record.folders import map_stems, run_lock
 from rt.deliver.record.images import GrowingImage, write_image
 from rt.deliver.record.inputs import event_columns, event_row, portable_settings
@@ -72,6 +73,7 @@ class Recording:
         self._events = GrowingTable(folder / "events.tsv", self._event_columns)
         layout = (first.shape, first.affine, run.describe()["tr"], first.series.is_oriented)
         self._bold = GrowingImage(folder / "bold.nii.gz", *layout)
+        self._echoes = EchoRecording(folder, lambda path: GrowingImage(path, *layout))
         self._preproc = None
         if study.settings.output.save_preprocessed:
             self._preproc = GrowingImage(folder / "preproc.nii.gz", *layout)
@@ -104,6 +106,8 @@ class Recording:
         self._submit(
             self._acquire,
             *(partial(file.keep, self._n_volumes) for file in growing if file),
+            *self._echoes.keep(self._n_volumes),
+            *self._echoes.set_tr(self._run.layout.timing.tr_s),
             *[partial(self._design.keep, self._n_volumes)] * self._has_design,
             *self._logs.keep(self._n_volumes),
             self._alarms.keep,
@@ -130,7 +134,9 @@ class Recording:
     def add_volume(self, volume: Volume | None, result: Result, row: Row) -> None:
         self._n_volumes = result.index + 1
         self.add_anatomy()
-        voxels = volume.voxels if volume and result.status != "missing" else None
+        volume = volume if result.status != "missing" else None
+        voxels = volume.voxels if volume and result.combined is None else result.combined
+        self._save_echoes(volume, result)
         if not self._is_live and self._n_volumes * self._run.first.voxels.nbytes <= _HELD_BYTES:
             self._held.append(voxels)
         self.add_events()
@@ -152,6 +158,14 @@ class Recording:
             self._save_rows()
             self._submit(partial(self._note_progress, self._content("running", {})))
 
+    def _save_echoes(self, volume: Volume | None, result: Result) -> None:
+        """Earlier volumes get their new combination only once their echoes are safe."""
+        if jobs := self._echoes.add(volume, result.index, self._bold):
+            self._submit(*jobs, n_bytes=len(jobs) * self._run.first.voxels.nbytes)
+        if revised := {r.index: r.combined for r in result.revised if r.combined is not None}:
+            self._held = [revised.get(index, each) for index, each in enumerate(self._held)]
+            self._submit(partial(self._bold.amend, revised))
+
     def _save_rows(self) -> None:
         """A replay saves many at once, since each write takes the interpreter from the analysis."""
         unsaved, self._unsaved = self._unsaved, {}
@@ -169,6 +183,7 @@ class Recording:
             self._inputs.save,
             self._rewrite_events(),
             *(partial(image.set_tr, tr_s) for image in (self._bold, preproc) if image),
+            *self._echoes.set_tr(tr_s),
             *(
                 [lambda: preproc.replace([each.preprocessed for each in results])]
                 if preproc

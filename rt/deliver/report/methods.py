@@ -88,8 +88,19 @@ def region_origin(run: RecordedRun, name: str) -> str | None:
     return f"a mask in {space} space" if region.file else in_words(region)
 
 
+def _echoes(run: RecordedRun) -> list[str]:
+    if len(run.echo_times_s) < 2:
+        return []
+    times = listed([f"{1000 * time_s:.4g}" for time_s in run.echo_times_s.values()])
+    motion = ", and motion was estimated from the first echo" * run.settings.preprocess.motion
+    return [
+        f"Echoes at {times} ms were combined with weights of TE exp(-TE / T2*) (Posse et al., "
+        f"1999). T2* was fitted to the median of the first three steady volumes{motion}."
+    ]
+
+
 def preprocessing(run: RecordedRun) -> list[str]:
-    """A sentence on what was done to each volume, unless nothing was."""
+    """Sentences on what was done to each volume, unless nothing was."""
     chosen = run.settings.preprocess
     steps = ["rigidly realigned to the first kept volume"] * chosen.motion
     is_by_slice = chosen.within_volume and all(a.code != "within_volume_off" for a in run.alarms)
@@ -99,7 +110,7 @@ def preprocessing(run: RecordedRun) -> list[str]:
         chosen.smooth_fwhm
     )
     steps += ["scaled to a mean of 100"] * chosen.scale_global
-    return [f"Each was {listed(steps)}."] if steps else []
+    return [f"Each was {listed(steps)}."] * bool(steps) + _echoes(run)
 
 
 def _model(settings: Settings, run: RecordedRun) -> list[str]:

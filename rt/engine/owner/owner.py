@@ -108,17 +108,18 @@ class Owner:
             yield from self._file(whole)
         if live and not is_whole and live.track.is_of(found):  # a slice is a sign of life
             live.track.heard_at_s = max(live.track.heard_at_s, now_s)
-        if found.part.is_last:
-            for track in self._room.tracks.named(found.part.series.uid)[-1:]:
-                track.queue.is_complete |= track is self._track or track in self._room.waiting
+        if found.part.is_last and not self._intake.awaits_echoes(found.part.series.uid):
+            self._complete(found)
         if is_whole or found.part.is_last:
             # Gaps are only given up in `tick`, once every file that is there has been read.
             yield from self._settle(_NEVER_GIVE_UP, now_s)
 
     def tick(self, now_s: float, is_writing: bool = False) -> Iterator[Decision]:
         """Give up on what has been waited for long enough. `is_writing` if a file is on its way."""
-        for whole in self._intake.count_slices(now_s):
+        for whole in self._intake.release(now_s, is_writing=is_writing):
             yield from self._file(whole)
+            if isinstance(whole, Found) and whole.part.is_last:
+                self._complete(whole)
         yield from self._room.age(now_s)
         yield from self._settle(now_s, now_s, is_writing)
         if live := self._live:
@@ -140,7 +141,7 @@ class Owner:
         is_quiet, n_recorded = age_s > track.idle_timeout_s, track.queue.next_index
         if self._was_killed:
             yield from self._go_on(track, is_quiet, is_growing=False)
-        for found in (whole for part in rest for whole in self._intake.add(part)):
+        for found in self._intake.catch_up(rest):
             if isinstance(found, Alarm) or track.has(found, mark := mark_of(found)):
                 continue
             if track.phase is Phase.CLOSED or not (track.is_of(found) and track.lacks(found)):
@@ -196,6 +197,10 @@ class Owner:
     @property
     def _track(self) -> Track | None:
         return self._live.track if self._live else None
+
+    def _complete(self, last: Found) -> None:
+        for track in self._room.tracks.named(last.part.series.uid)[-1:]:
+            track.queue.is_complete |= track is self._track or track in self._room.waiting
 
     def _file(self, whole: Found | Alarm) -> Iterator[Decision]:
         if isinstance(whole, Alarm):
@@ -297,7 +302,7 @@ class Owner:
 
     def _end(self, live: _Live, ending: Ending) -> Iterator[Decision]:
         track, queue = live.track, live.track.queue
-        for whole in self._intake.count_slices(track.heard_at_s, track.series.uid):
+        for whole in self._intake.release(track.heard_at_s, track.series.uid):
             yield from self._file(whole)
         yield from self._give(live, queue.release(math.inf, is_final=True))
         yield from self._intake.unfinished(track.series.uid)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from rt.acquire.formats.bids import bold_runs, inherited, is_dataset
+from rt.acquire.formats.echo_files import files_of_run
 from rt.acquire.sources.files import signature, walk
 from rt.core.errors import RtfmriError, SettingsError
 from rt.core.files import replace_file
@@ -91,13 +92,19 @@ def plan_jobs(
         path, point = named[name]
         changes = [*overrides, *(f"{key}={value}" for key, value in point.items())]
         try:
-            settings = replay_settings(path, config, events, changes).model_dump(exclude={"outlet"})
+            chosen = replay_settings(path, config, events, changes)
+            settings, echoes = (
+                chosen.model_dump(exclude={"outlet"}),
+                files_of_run(path, chosen.input),
+            )
         except SettingsError:
             raise
         except RtfmriError:
-            settings = {}  # a damaged run folder fails in its turn
+            settings, echoes = {}, [path]  # a damaged run folder fails in its turn
+        if is_dataset(source) and echoes[0] != path:
+            continue  # the first echo's job combines them
         options = [*files, *(f"--set={change}" for change in changes)]
-        fingerprint = _fingerprint(path, settings)
+        fingerprint = _fingerprint(path, echoes, settings)
         jobs.append(Job(path.absolute(), out.absolute() / stem, point, options, fingerprint))
     return jobs
 
@@ -125,8 +132,8 @@ def _axes(grid: Sequence[str]) -> dict[str, list[str]]:
     return axes
 
 
-def _fingerprint(source: Path, settings: dict[str, Any]) -> str:
-    files = [*(walk(source) if source.is_dir() else [source]), *_paths_in(settings)]
+def _fingerprint(source: Path, echoes: list[Path], settings: dict[str, Any]) -> str:
+    files = [*(walk(source) if source.is_dir() else echoes), *_paths_in(settings)]
     files += [*inherited(source, "bold.json"), *inherited(source, "events.tsv")]
     facts = [metadata.version("rtfmri"), settings, signature(*files)]
     return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()

@@ -8,7 +8,9 @@ from rt.study.config.fields import Section
 
 NEWEST_EDITION = 3
 # For each edition, the defaults that it changed, with the values that they had before it.
-_DEFAULTS_BEFORE: dict[int, dict[str, dict[str, Any]]] = {3: {}}
+_DEFAULTS_BEFORE: dict[int, dict[str, dict[str, Any]]] = {
+    3: {"input": {"echo": 1, "echo_weights": "first_volume"}},
+}
 
 
 def _unquoted(value: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
+from rt.core.echoes import LONGEST_ECHO_TIME_S
 from rt.core.limits import (
     MAX_AXIS_VOXELS,
     MAX_TR_S,
@@ -32,7 +33,9 @@ class InputSettings(Section):
 
     series: Annotated[tuple[int | str, ...], OneOrMore] = ()
     moco: bool = False
-    echo: Annotated[int, Field(ge=1)] | Literal["combine"] = 1
+    echo: Annotated[int, Field(ge=1)] | Literal["combine"] = "combine"
+    echo_weights: Literal["steady", "first_volume"] = "steady"
+    echo_times_s: tuple[Annotated[float, Field(gt=0, le=LONGEST_ECHO_TIME_S)], ...] | None = None
     geometry: File | None = None
     mosaic_slices: int | None = Field(default=None, ge=1, le=MAX_AXIS_VOXELS)
     mosaic_reversed: bool | None = None
@@ -48,6 +51,21 @@ class InputSettings(Section):
     def receivers(self) -> dict[str, str]:
         """The address to receive images on, for each protocol that has one."""
         return {name: address for name in RECEIVERS if (address := getattr(self, name))}
+
+    @property
+    def gathers_echoes(self) -> bool:
+        """Whether the pipeline gets every echo of a volume, to combine them itself."""
+        return self.echo == "combine" and self.echo_weights == "steady"
+
+    def echo_time_s(self, echo: int | None) -> float | None:
+        """What `echo_times_s` gives for an echo, whose number counts from 1."""
+        return dict(enumerate(self.echo_times_s or (), start=1)).get(echo or 0)
+
+    @model_validator(mode="after")
+    def _echo_times_rise(self) -> Self:
+        if (times_s := self.echo_times_s) and list(times_s) != sorted(set(times_s)):
+            raise ValueError("echo_times_s must rise from the first echo to the last")
+        return self
 
     @model_validator(mode="after")
     def _not_open_by_accident(self) -> Self:

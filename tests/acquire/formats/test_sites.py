@@ -223,7 +223,8 @@ def test_echoes_in_names(tmp_path, pattern):
         for name in names:
             (tmp_path / name).with_suffix(".json").write_text(f'{{"EchoTime": {0.015 * echo}}}')
     first, second, both = (
-        [v.voxels for v in read_stored(tmp_path, echo=e)[0]] for e in (1, 2, "combine")
+        [v.voxels for v in read_stored(tmp_path, echo=e, echo_weights="first_volume")[0]]
+        for e in (1, 2, "combine")
     )
     np.testing.assert_allclose(np.multiply(second, 2), first, rtol=1e-6)
     np.testing.assert_allclose(both, np.multiply(first, 0.75), rtol=1e-5)

@@ -69,7 +69,7 @@ def test_each_echo_equals_its_conversion(real, echo):
 def test_echoes_are_combined_with_t2_star_weights(real):
     case = real("vendor") / "siemens-e11-multiecho"
     first, second = (read_stored(case / "in", echo=echo)[0] for echo in (1, 2))
-    combined, _ = read_stored(case / "in", echo="combine")
+    combined, _ = read_stored(case / "in", echo_weights="first_volume")
     ratio = first[0].voxels / np.maximum(second[0].voxels, 1)
     decays = (ratio > 1.1) & (ratio < 30) & (second[0].voxels > 100)  # T2* of 5 to 190 ms
     t2_star_ms = (37.83 - 20) / np.log(ratio[decays])

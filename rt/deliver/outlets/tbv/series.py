@@ -70,7 +70,8 @@ class Series:
     def add(self, volume: Volume | None, result: Result, values: dict[str, float]) -> None:
         """Add the next time point. `values` is its feedback, without nulls."""
         if volume and result.status != "missing":
-            self.received[result.index] = volume.voxels
+            combined = result.combined
+            self.received[result.index] = volume.voxels if combined is None else combined
             if (len(self.received) - 1) * volume.voxels.nbytes > _RECEIVED_BYTES:
                 del self.received[next(iter(self.received))]
         self.points.append(self._point(result, values))
