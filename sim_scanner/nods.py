@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,24 +10,36 @@ from rt.core.arrays import Floats
 from rt.core.geometry import Grid
 
 _NECK_MM = np.array([0.0, -10.0, -60.0])  # from the centre of the field of view
+Axis = Literal["x", "y", "z"]
 
 
 @dataclass(frozen=True)
 class Nod:
-    """The head turns about the neck by `degrees` from `onset_s` on, and stays or comes back."""
+    """The head turns about the neck by `degrees` from `onset_s` on, and stays or comes back.
+
+    axis: "x" for a nod, "y" for a sideways tilt and "z" for a turn.
+    shift_mm: how far it also slides, to the right, forwards and upwards.
+    """
 
     onset_s: float
     degrees: float = 3.0
     duration_s: float = 1.0
     returns: bool = True
+    axis: Axis = "x"
+    shift_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def pose_at(self, time_s: float) -> Floats:
         """Three shifts in mm and three turns in radians, as in volumes.tsv."""
         done = min(max((time_s - self.onset_s) / self.duration_s, 0), 1)
-        angle = np.radians(self.degrees) * np.sin(np.pi * done / (1 if self.returns else 2)) ** 2
-        _, y, z = _NECK_MM
+        share = np.sin(np.pi * done / (1 if self.returns else 2)) ** 2
+        angle, pose = np.radians(self.degrees) * share, np.zeros(6)
+        about = "xyz".index(self.axis)
+        plane = [(about + 1) % 3, (about + 2) % 3]
+        a, b = _NECK_MM[plane]
         cos, sin = np.cos(angle), np.sin(angle)
-        return np.array([0, y - (cos * y - sin * z), z - (sin * y + cos * z), angle, 0, 0])
+        pose[plane], pose[3 + about] = (a - (cos * a - sin * b), b - (sin * a + cos * b)), angle
+        pose[:3] += share * np.array(self.shift_mm)
+        return pose
 
 
 class SpinHistory:

@@ -9,7 +9,7 @@ from rt.core.limits import MAX_TR_S, MIN_TR_S
 from rt.study.config.fields import File, OneOrMore, Section, VolumeCount
 from rt.study.config.loading import read_toml
 from rt.study.config.validation import validated
-from sim_scanner.nods import Nod
+from sim_scanner.nods import Axis, Nod
 from sim_scanner.participant import Participant
 from sim_scanner.phantom import Phantom, SliceOrder
 from sim_scanner.physics import Physics
@@ -17,6 +17,7 @@ from sim_scanner.planted import Plant, Planted
 from sim_scanner.responses import Hrf
 
 Side = Annotated[int, Field(ge=8, le=256)]
+Shift = Annotated[float, Field(ge=-50, le=50)]
 
 
 class PhantomSettings(Section):
@@ -47,6 +48,8 @@ class NodSettings(Section):
     degrees: float = Field(default=3.0, ge=-20, le=20)
     duration_s: float = Field(default=1.0, gt=0)
     returns: bool = True
+    axis: Axis = "x"
+    shift_mm: tuple[Shift, Shift, Shift] = (0.0, 0.0, 0.0)
 
 
 class Scenario(Section):
