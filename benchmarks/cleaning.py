@@ -1,6 +1,6 @@
 """Correction within volumes, for distortion and for the body: what each gains, and all three cost.
 
-Arguments choose among `latency`, `within`, `distortion` and `body`.
+Arguments choose among `latency`, `within`, `jumps`, `distortion` and `body`.
 """
 
 import sys
@@ -27,6 +27,7 @@ from tests.support import cleaning
 from tests.support.cleaning import WITHIN, analysed
 from tests.support.feedback import OCCIPUT, save_image, signal
 from tests.support.images import read_stored
+from tests.support.jumps import ShakenRun, distance_mm, jumps_in, true_excursion_mm
 from tests.support.real_data import unpacked
 
 N_TIMED = 100
@@ -124,6 +125,41 @@ def within():
     print_table(["change, %", "tSNR", "residual variance", "in the worst third"], rows)
 
 
+def jumps():
+    indices, n_volumes, rows = range(10, 70, 5), 70, []
+    spin_history = Physics(spin_history=True, dummy_scans=20)
+    heads = {
+        "phantom": Phantom(n_volumes, nods=jumps_in(indices, seed=20)),
+        "spin history": Phantom(n_volumes, nods=jumps_in(indices, seed=21), physics=spin_history),
+    }
+    for seed, path in enumerate(
+        ("objects-3runs/run-2_bold.nii", "objects-3runs/run-3_bold.nii", "opennft-nf/in"), 22
+    ):
+        still = read_stored(unpacked(path.split("/")[0]) / path.split("/")[1])[0][:n_volumes]
+        heads[path] = ShakenRun(still, jumps_in(indices, still[0].tr_s, seed))
+    for name, head in heads.items():
+        volumes = list(head.volumes())
+        for edition in (2, 3):
+            overrides = "preprocess.smooth_fwhm=0", WITHIN, f"rules.edition={edition}"
+            pipeline, results = analysed(volumes, *overrides)
+            place, posed = (pipeline.grid, pipeline.mask), [k for k in indices if results[k].pose]
+            errors_mm = [
+                distance_mm(head.true_slice_motion(k), results[k].slice_poses, *place)
+                for k in posed
+            ]
+            sizes = [
+                (results[k].quality["excursion"] or np.nan) / true_excursion_mm(head, k, *place)
+                for k in posed
+            ]
+            n_left_out = sum(result.status == "censored" for result in results)
+            tsnr = cleaning.tsnr_and_residuals(results)[0]
+            measures = np.mean(errors_mm), max(errors_mm), min(sizes), max(sizes), tsnr
+            rows.append([name, edition, len(posed), n_left_out, *measures])
+    counts = ["edition", "jumps with a pose", "censored"]
+    measured = ["error, mm", "worst", "least excursion over the truth", "most", "tSNR"]
+    print_table(["12 jumps of 10 to 20 mm", *counts, *measured], rows)
+
+
 def distortion():
     folder = unpacked("field-maps")
     r, slope = cleaning.agreement_of_fields(folder / "siemens")
@@ -152,7 +188,7 @@ def body():
 
 if __name__ == "__main__":
     print_machine()
-    for trial in (latency, within, distortion, body):
+    for trial in (latency, within, jumps, distortion, body):
         if trial.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with threadpool_limits(1):
                 trial()

@@ -10,6 +10,7 @@ _OF_THE_START = {
     *("censored", "head_displaced", "high_dvars", "motion_failed", "motion_jump", "no_brain"),
     *("not_aligned", "region_out_of_view", "region_partial", "signal_jump", "ghost", "low_snr"),
     *("design_collinear", "design_too_long", "no_baseline", "moved_within", "within_volume_off"),
+    *("jump_censored", "reference_misfits"),
 }
 _BEFORE = "Before this run: "
 _WITHDRAWN = "With the start of the run put right, these alarms no longer hold: "

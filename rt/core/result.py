@@ -39,6 +39,7 @@ QUALITY_COLUMNS = (
     "within_volume",
     "heart_rate",
     "breathing_rate",
+    "excursion",
 )
 TRIAL_COLUMNS = ("trial", "onset", "trial_type", "index")
 CARPET_VOXELS = 160

@@ -19,6 +19,7 @@ from rt.analyse.preprocess.confounds import MeasuredSignals
 from rt.analyse.preprocess.distortion import fit_distortion
 from rt.analyse.preprocess.echoes import EchoWeights, Images
 from rt.analyse.preprocess.frame import Context, Frame
+from rt.analyse.preprocess.jumps import JumpCensor
 from rt.analyse.preprocess.slice_motion import why_unknown
 from rt.analyse.preprocess.stage import Preprocessor
 from rt.analyse.quality.change import Dvars, FramewiseDisplacement
@@ -67,9 +68,11 @@ class Analysis:
             times_s,
             self.distortion,
             settings.rules.is_first,
+            not settings.rules.is_before(3),
             echoes=echoes,
         )
         self._preprocessor = Preprocessor(context)
+        self._jumps = JumpCensor(context, settings.model.censor_jump_mm, tr_s, alarms)
         self._displacement, self._dvars = FramewiseDisplacement(), Dvars()
         anatomy.place(grid, self._placement)
         self._nuisance = Nuisance(anatomy, physio, self._offsets_s, tr_s)
@@ -128,12 +131,14 @@ class Analysis:
         if frame is None:
             message = f"Volume {index} cannot be matched to the reference, and is left out."
             alarms.add("motion_failed", f"{message} Has the head moved a long way?", "error")
+            self._jumps.expect_spin_history(index)
             return layout.unmeasured(index, "censored", on_feedback)
         self._nuisance.move_to(index, frame)
         moved_mm = self._displacement.update(frame.pose) if frame.pose else None
         dvars, mean = self._dvars.update(frame.unsmoothed), frame.global_signal
         is_still = screening.is_still(layout.study.settings.model, moved_mm, dvars, mean, alarms)
-        status: Status = "ok" if is_still else "censored"
+        is_sound = self._jumps.is_sound(index, frame, moved_mm or 0.0, dvars)
+        status: Status = "ok" if is_still and is_sound else "censored"
         doubted = None if unsound is None else self.order.gather(unsound)
         masked = (self.order, frame.values)
         result = Result(index, status, frame.pose, moved_mm, dvars, mean, masked=masked)
@@ -142,7 +147,10 @@ class Analysis:
             on_fitted(result)
         for chore in frame.chores:
             chore()
-        quality = self._quality.update(result, frame.received, frame)
+        self._jumps.review(index, frame)
+        quality = self._quality.update(
+            result, frame.received, frame, self._jumps.explains_change(index)
+        )
         layout.feedback.review(result, self._nuisance)
         poses = frame.slice_motion.poses(layout.grid) if frame.slice_motion else None
         linked = self._linked.items() if result.status == "ok" else ()

@@ -1,8 +1,11 @@
 """The first few volumes of a run, which decide where its steady state begins and its reference."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from rt.analyse.preprocess.slice_motion import STILL_SPREAD_MM, why_unknown
 from rt.analyse.preprocess.soundness import Comparer, Profile
+from rt.analyse.preprocess.tears import torn_volumes
 from rt.core.alarm import Alarm
 from rt.core.arrays import Floats32
 from rt.core.geometry import Grid
@@ -36,8 +39,12 @@ class Opening:
     start: Start = Start(0, 0)
     _profiles: dict[int, Profile] = field(default_factory=dict)
     _levels: dict[int, float] = field(default_factory=dict)
+    _chosen_at: int = 0  # results before this index were measured from another reference
+    _slice_times_s: Sequence[float] | None = None  # if tears are looked for
 
-    def add(self, index: int, voxels: Floats32, grid: Grid) -> Start:
+    def add(
+        self, index: int, voxels: Floats32, grid: Grid, slice_times_s: Sequence[float] | None = None
+    ) -> Start:
         """Take in a usable (x, y, slice) volume, and judge the start anew."""
         self.volumes[index] = voxels
         is_judged = self.settings.input.find_start and voxels.size >= _LEAST_VOXELS
@@ -56,6 +63,15 @@ class Opening:
             if k in (sound[0], before) and comparer.is_spoilt(self._profile(k))
         }
         reference = next(each for each in sound if each not in spoilt)
+        if self._can_tell_tears(grid, slice_times_s):
+            self._slice_times_s = slice_times_s
+        is_kept = reference == self.start.reference < before
+        if self._slice_times_s and is_kept and self._is_in_doubt(reference):
+            steady = {k: each for k, each in self.volumes.items() if k >= reference}
+            spoilt |= torn_volumes(steady, reference, grid, self._slice_times_s)
+            reference = next(each for each in sound if each not in spoilt)
+        if reference != self.start.reference:
+            self._chosen_at = index
         self.start = Start(first, reference, self.start.spoilt | spoilt)
         return self.start
 
@@ -71,6 +87,7 @@ class Opening:
         n_steady = sum(index >= self.start.first for index in self.volumes)
         n_confirming = sum(index > self.start.reference for index in self.volumes)
         is_settled = n_steady >= _STEADY_VOLUMES and n_confirming >= _CONFIRMING_VOLUMES
+        is_settled &= not (self._slice_times_s and self._is_in_doubt(self.start.reference))
         is_long = len(self.volumes) >= _MOST_VOLUMES or len(self.results) >= _MOST_INDICES
         return is_settled or is_long
 
@@ -94,6 +111,19 @@ class Opening:
             alarms.append(Alarm("damage_left_out", message, "info", index))
         self.is_open, self.results, self.volumes, self._profiles = False, [], {}, {}
         return alarms
+
+    def _can_tell_tears(self, grid: Grid, slice_times_s: Sequence[float] | None) -> bool:
+        is_wanted = self.settings.preprocess.motion and not self.settings.rules.is_before(3)
+        return is_wanted and not why_unknown(grid, slice_times_s)
+
+    def _is_in_doubt(self, reference: int) -> bool:
+        """Whether every later volume has looked torn beside it, which may be its own fault."""
+        spreads_mm = (
+            result.quality["within_volume"]
+            for result in self.results
+            if result.index > reference and result.index >= self._chosen_at
+        )
+        return not any(isinstance(mm, float) and mm <= STILL_SPREAD_MM for mm in spreads_mm)
 
     def _profile(self, index: int) -> Profile:
         """The first volume's waits for the second, so that its own messages leave sooner."""

@@ -260,7 +260,8 @@ class Pipeline:
         if voxels is not None and opening.is_open:
             voxels = voxels.copy(order="F")  # it is kept, and the caller may use its array again
             before = opening.start if opening.volumes else None
-            must_redo |= opening.add(index, voxels, layout.grid) != (before or opening.start)
+            start = opening.add(index, voxels, layout.grid, timing.slice_times_s)
+            must_redo |= start != (before or start)
             must_redo |= echoes.weigh(opening.volumes, opening.sound) and before is not None
             images = echoes.early(index)
         revised: tuple[Result, ...] = ()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from rt.analyse.preprocess.distortion import Distortion
 from rt.analyse.preprocess.echoes import EchoWeights, Images
 from rt.analyse.preprocess.reslice import reslice
-from rt.analyse.preprocess.slice_motion import SliceMotion
+from rt.analyse.preprocess.slice_motion import SliceMotion, SliceMotionEstimator, why_unknown
 from rt.analyse.preprocess.slice_reslice import SliceReslicer
 from rt.analyse.preprocess.unwarp import Unwarper
 from rt.core.arrays import Floats, Floats32
@@ -29,7 +30,22 @@ class Context:
     slice_times_s: tuple[float, ...] | None = None
     distortion: Distortion | None = None
     is_first_edition: bool = False
+    follows_jumps: bool = True
     echoes: EchoWeights | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def slice_estimator(self) -> SliceMotionEstimator | None:
+        """The run's one estimator of movement within volumes, unless that cannot be told."""
+        times_s = self.slice_times_s
+        if times_s is None or why_unknown(self.grid, times_s):
+            return None
+        return SliceMotionEstimator(self.reference, self.grid, times_s, self.follows_jumps)
+
+    def slice_motion(self, frame: "Frame") -> SliceMotion | None:
+        """The movement within a realigned frame. Whoever first needs it pays for finding it."""
+        if not frame.found_slices and frame.to_received is not None and self.slice_estimator:
+            frame.found_slices = self.slice_estimator.update(frame.received, frame.to_received)
+        return frame.found_slices
 
 
 class Frame:
@@ -49,6 +65,7 @@ class Frame:
         self.gain = 1.0
         self.chores: list[Callable[[], object]] = []
         self.to_received: Floats | None = None
+        self.found_slices: SliceMotion | None = None
         self._by_slice: tuple[SliceMotion, SliceReslicer] | None = None
         self._unwarp: Unwarper | None = None
         self._aligned: Floats32 | None = None

@@ -1,4 +1,4 @@
-"""The compiled part of slice_motion.py: holds each slice against the reference, and smooths."""
+"""The compiled part of slice_fit.py: holds each slice against the reference, and smooths."""
 
 import math
 from typing import Any
@@ -12,8 +12,7 @@ from rt.core.geometry import HEAD_RADIUS_MM
 
 MARGIN = 2  # voxels around the reference, for the spline's outer taps
 _STILL_MM_PER_S = 0.5  # slower steps are penalised by their square
-_STIFFNESS = 200.0
-_TOLERANCE_MM, _MOST_ITERATIONS, _REWEIGHTINGS = 0.15, 12, 3
+_REWEIGHTINGS = 3
 
 
 @kernel("void(f4[::1], i8[::1], i8, f4[::1])")
@@ -182,8 +181,18 @@ def _add_evidence(
 
 
 @helper
-def _smooth(information: Floats, pulls: Floats, gaps_s: Floats, path: Floats, is_new: bool) -> None:
-    """Improve the path in place. One that `is_new` begins loosely, so that a nod can show."""
+def _smooth(
+    information: Floats,
+    pulls: Floats,
+    gaps_s: Floats,
+    penalty: tuple[float, float],
+    path: Floats,
+    is_new: bool,
+) -> None:
+    """Improve the path in place. One that `is_new` begins loosely, so that a nod can show.
+
+    `penalty` is the cost of a step for each mm, and the step in mm past which that cost falls.
+    """
     stiffness = np.empty(len(gaps_s))
     for t in range(len(path)):
         for p in range(6):
@@ -195,7 +204,13 @@ def _smooth(information: Floats, pulls: Floats, gaps_s: Floats, path: Floats, is
             squares = (4 * gaps_s[t]) ** 2 if is_new and not reweighting else 0.0
             for p in range(6):
                 squares += (path[t + 1, p] - path[t, p]) ** 2
-            stiffness[t] = _STIFFNESS / math.sqrt(squares + (_STILL_MM_PER_S * gaps_s[t]) ** 2)
+            stiffness[t] = penalty[0] / math.sqrt(squares + (_STILL_MM_PER_S * gaps_s[t]) ** 2)
+        if penalty[1] < math.inf:
+            for t in range(len(gaps_s)):
+                squares = 0.0
+                for p in range(6):
+                    squares += (path[t + 1, p] - path[t, p]) ** 2
+                stiffness[t] /= 1 + math.sqrt(squares) / penalty[1]
         smoothest_path(information, pulls, stiffness, path)
 
 
@@ -220,7 +235,7 @@ def _place_slice(step: Floats, whole: Floats, to_mm: Floats, out: Floats) -> Non
 
 @kernel(
     "void(f4[::1], UniTuple(i8, 3), f4[:, ::1], i8[::1], i8[::1], f8[::1], f8[:, ::1], f8,"
-    " f4[::1], f8[:, ::1], f8[:, :, ::1])"
+    " Tuple((f8, f8, f8, i8)), f4[::1], f8[:, ::1], f8[:, ::1], f8[:, :, ::1], f8[:, :, ::1])"
 )
 def follow_slices(
     spline: Floats32,
@@ -231,31 +246,43 @@ def follow_slices(
     gaps_s: Floats,
     to_mm: Floats,
     least_variance: float,
+    effort: tuple[float, float, float, int],
     values: Floats32,
     whole: Floats,
+    path: Floats,
     to_reference: Floats,
+    products: Floats,
 ) -> None:
     """Fill in the (slice, 4, 4) matrices that take each slice's voxels to the reference's.
 
     `whole` takes the volume's voxels to the reference's mm, and `to_mm` the reference's own.
+    `path` (moment, 6) has the movements from `whole` in mm, and is improved in place. `effort` is
+    the two numbers of `_smooth`'s penalty, the tolerance in mm and the most iterations.
+    `products` (2, slice, 3) gets the sums of reference^2, reference x residual and residual^2, in
+    the first iteration and in the last.
     """
     n_slices, n_moments = shape[2], len(gaps_s) + 1
-    path, sums = np.zeros((n_moments, 6)), np.empty((n_slices, 8, 8))
+    stiffness, knee_mm, tolerance_mm, most_iterations = effort
+    sums = np.empty((n_slices, 8, 8))
     matrices, change_mm = np.empty((n_slices + 1, 3, 4), np.float32), math.inf
-    for iteration in range(_MOST_ITERATIONS + 1):
+    for iteration in range(most_iterations + 1):
         for k in range(n_slices):
             _place_slice(path[moment_of[k]], whole, to_mm, to_reference[k])
-        if change_mm < _TOLERANCE_MM or iteration == _MOST_ITERATIONS:
+        if change_mm < tolerance_mm or iteration == most_iterations:
             return
         for k in range(n_slices + 1):
             for i in range(3):
                 for j in range(4):
                     matrices[k, i, j] = to_reference[k, i, j] if k < n_slices else to_mm[i, j]
         slice_sums(spline, shape, points, values, bounds, matrices, sums)
+        for k in range(n_slices):
+            for n in range(min(iteration, 1), 2):
+                products[n, k, 0], products[n, k, 1] = sums[k, 6, 6], sums[k, 6, 7]
+                products[n, k, 2] = sums[k, 7, 7]
         information, pulls = np.zeros((n_moments, 6, 6)), np.zeros((n_moments, 6))
         _add_evidence(sums, moment_of, (len(values), least_variance), information, pulls)
         before, change_mm = path.copy(), 0.0
-        _smooth(information, pulls, gaps_s, path, iteration == 0)
+        _smooth(information, pulls, gaps_s, (stiffness, knee_mm), path, iteration == 0)
         for t in range(n_moments):
             for p in range(6):
                 change_mm = max(change_mm, abs(path[t, p] - before[t, p]))

@@ -3,34 +3,50 @@
 Each slice is compared, as it came, with the place in the reference at which its pose puts it. One
 slice says little, so steps between moments are penalised: by their square while they are small,
 which keeps a still head still, and by less once they are large, which lets a nod through.
+
+A jump of centimetres defeats that fit. The slices are out of its reach, and their residuals pass
+for noise, beside which no step seems worth its penalty. So a volume that fits badly is searched
+again: blurred at first, and with a penalty that grows only as the logarithm of a large step.
 """
 
-from collections.abc import Sequence
+import math
+from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
-from rt.analyse.preprocess.slice_matching import MARGIN, blur_in_plane, follow_slices
-from rt.core.arrays import Array, Floats, Floats32
+from rt.analyse.preprocess.slice_fit import Effort, SliceFit, SliceMatcher, misfit_percent, moments
+from rt.core.arrays import Floats, Floats32
 from rt.core.geometry import Grid, Pose
 
+STILL_SPREAD_MM = 0.5  # still real heads stay under 0.4
 _LEAST_SIDE = 5  # voxels
-_SAME_MOMENT_S = 0.002
-_N_POINTS = 6000
+_USUAL = Effort(stiffness=200.0, knee_mm=math.inf, tolerance_mm=0.15, most_iterations=12)
+_COARSE = Effort(stiffness=100.0, knee_mm=2.0, tolerance_mm=0.3, most_iterations=15)
+_FINE = Effort(stiffness=200.0, knee_mm=0.5, tolerance_mm=0.15, most_iterations=12)
+_GROSS_MISFIT_PERCENT = 8.0  # worth a search even if the usual fit saw no movement
+_CLEARLY_BETTER = 0.95  # of the usual fit's misfit; a looser path always gains a little
+_MOST_MISFIT_PERCENT = 15.0  # of slices that show the reference's head
+_EXCESS_RATIO, _RECENT_VOLUMES = 1.25, 5
 
 
 @dataclass(frozen=True, eq=False)
 class SliceMotion:
     """`to_reference` (slice, 4, 4) takes each slice's voxels to the reference's.
 
-    `spread_mm` is how far the slices lay from the whole volume's pose, as an RMS over the head.
+    spread_mm: how far the slices lay from the whole volume's pose, as an RMS over the head.
+    excursion_mm: the farthest that the head got from where the last volume left it, likewise.
+    misfit_percent: how much the worst slice differs from the reference, at its own pose.
+    rigid_misfit_percent: the same, with all at the whole volume's pose.
     """
 
     to_reference: Floats
     spread_mm: float
+    excursion_mm: float
+    misfit_percent: float
+    rigid_misfit_percent: float
 
     @cached_property
     def to_source(self) -> Floats:
@@ -46,79 +62,108 @@ class SliceMotion:
         return np.array([Pose.from_matrix(each, centre_mm).parameters for each in movements])
 
 
+class UsualLevel:
+    """The least of the last few values of a misfit or of DVARS, in percent of the signal.
+
+    A real run's misfit triples as it drifts from its reference, so no fixed limit would do.
+    """
+
+    def __init__(self, excess_percent: float) -> None:
+        self._excess_percent = excess_percent
+        self._recent: deque[float] = deque(maxlen=_RECENT_VOLUMES)
+
+    @property
+    def percent(self) -> float:
+        """The level, which is 0 until there is a value."""
+        return min(self._recent, default=0.0)
+
+    def add(self, percent: float) -> None:
+        """Take in the latest value."""
+        self._recent.append(percent)
+
+    def forget(self) -> None:
+        """Let the next value be the usual one, however high."""
+        self._recent.clear()
+
+    def is_exceeded_by(self, percent: float) -> bool:
+        """Whether the value holds an error of `excess_percent` on top of the usual one."""
+        usual = self.percent
+        return percent > max(math.hypot(usual, self._excess_percent), _EXCESS_RATIO * usual)
+
+
 class SliceMotionEstimator:
-    """`reference` is (x, y, slice), and `slice_times_s` has a time for each slice."""
+    """`reference` is (x, y, slice), and `slice_times_s` has a time for each slice.
 
-    def __init__(self, reference: Floats32, grid: Grid, slice_times_s: Sequence[float]) -> None:
-        self._shape = shape = grid.shape
-        times_s, self._moment_of = _moments(slice_times_s)
-        self._gaps_s = np.diff(times_s)
-        self._to_mm = np.diag([*grid.voxel_mm, 1])
-        self._to_mm[:3, 3] = -grid.voxel_mm * (np.array(shape) - 1) / 2
-        # Across slices the spline passes through the samples, since a blur would mix moments.
-        spline = ndimage.spline_filter1d(reference, axis=2, output=np.float32, mode="nearest")
-        self._spline = np.pad(spline, MARGIN, "edge").ravel(order="F")
-        self._offsets = _steep_voxels(reference)
-        *in_plane, slices = np.unravel_index(self._offsets, shape, order="F")
-        self._points = np.array(in_plane, np.float32)
-        self._bounds = np.searchsorted(slices, np.arange(shape[2] + 1))
-        points = np.array([*in_plane, slices, np.ones(len(slices))]) / np.sqrt(len(slices))
-        self._scatters = np.array(
-            [each @ each.T for each in np.split(points, self._bounds[1:-1], 1)]
-        )
-        self._level = float(self._blurred(reference).sum())
+    Give it each volume once, in order. Unless it `may_search`, it follows only small movements.
+    """
 
-    @classmethod
-    def of(cls, reference: Floats32, grid: Grid, times_s: Sequence[float] | None) -> Self | None:
-        """None if `why_unknown` has a reason."""
-        return None if why_unknown(grid, times_s) else cls(reference, grid, times_s or ())
+    def __init__(
+        self, reference: Floats32, grid: Grid, slice_times_s: Sequence[float], may_search: bool
+    ) -> None:
+        self._given, self._may_search = (reference, grid, slice_times_s), may_search
+        self._fine = SliceMatcher(*self._given)
+        self._scatter = self._fine.scatters.sum(axis=0)
+        self._in_time = np.argsort(slice_times_s, kind="stable")
+        self._last_end = self._fine.to_mm
+        self._usual = UsualLevel(excess_percent=3.0)
 
     def update(self, voxels: Floats32, to_source: Floats) -> SliceMotion:
         """Start from the whole volume's (4, 4) matrix, in voxels."""
-        values = self._blurred(voxels)
-        values *= np.float32(self._level / (float(values.sum()) or 1.0))
-        whole = self._to_mm @ np.linalg.inv(to_source)
-        to_reference = np.empty((self._shape[2], 4, 4))
-        sampled = (self._spline, self._shape, self._points, self._bounds)
-        timing = (self._moment_of, self._gaps_s)
-        least_variance = (1e-3 * self._level / len(values)) ** 2
-        follow_slices(*sampled, *timing, self._to_mm, least_variance, values, whole, to_reference)
-        moves_mm = (self._to_mm @ to_reference - whole)[:, :3]
-        squared_mm2 = ((moves_mm @ self._scatters) * moves_mm).sum()
-        return SliceMotion(to_reference, float(np.sqrt(max(squared_mm2, 0))))
+        fine = self._fine
+        values, whole = fine.values(voxels), fine.to_mm @ np.linalg.inv(to_source)
+        fit = first = fine.fit(values, whole, _USUAL)
+        spread_mm, misfit = self._spread_mm(fit, whole), fit.shape_misfit_percent
+        if self._may_search and self._is_doubtful(misfit, spread_mm):
+            found = self._search(voxels, values, (whole, self._last_end))
+            if found.shape_misfit_percent < _CLEARLY_BETTER * misfit:
+                fit, misfit = found, found.shape_misfit_percent
+                spread_mm = self._spread_mm(fit, whole)
+        self._usual.add(misfit)
+        placed = fine.to_mm @ fit.to_reference
+        moves_mm, self._last_end = (placed - self._last_end)[:, :3], placed[self._in_time[-1]]
+        farthest_mm2 = ((moves_mm @ self._scatter) * moves_mm).sum(axis=(1, 2)).max()
+        misfits = misfit_percent(fit.after), misfit_percent(first.before)
+        return SliceMotion(fit.to_reference, spread_mm, math.sqrt(max(farthest_mm2, 0)), *misfits)
 
-    def _blurred(self, voxels: Floats32) -> Floats32:
-        values = np.empty(len(self._offsets), np.float32)
-        blur_in_plane(voxels.ravel(order="F"), self._offsets, self._shape[0], values)
-        return values
+    def middle_pose(self, voxels: Floats32, start: Floats) -> Floats | None:
+        """For a volume that no one pose fits: the (4, 4) `to_source` halfway through it.
+
+        `start` is the last volume's. None if the slices do not show the reference's head either.
+        """
+        if not self._may_search:
+            return None
+        start_mm = self._fine.to_mm @ np.linalg.inv(start)
+        found = self._search(voxels, self._fine.values(voxels), [start_mm])
+        if not found.shape_misfit_percent < _MOST_MISFIT_PERCENT:
+            return None
+        return np.linalg.inv(found.to_reference[self._in_time[len(self._in_time) // 2]])
+
+    @cached_property
+    def _coarse(self) -> SliceMatcher:
+        return SliceMatcher(*self._given, is_coarse=True)
+
+    def _is_doubtful(self, misfit: float, spread_mm: float) -> bool:
+        is_gross = misfit > max(2 * self._usual.percent, _GROSS_MISFIT_PERCENT)
+        has_stirred = is_gross or spread_mm > STILL_SPREAD_MM
+        return has_stirred and self._usual.is_exceeded_by(misfit)
+
+    def _search(self, voxels: Floats32, values: Floats32, starts: Iterable[Floats]) -> SliceFit:
+        blurred = self._coarse.values(voxels)
+        fits = (
+            self._fine.fit(values, start, _FINE, self._coarse.fit(blurred, start, _COARSE).path)
+            for start in starts
+        )
+        return min(fits, key=lambda fit: fit.shape_misfit_percent)
+
+    def _spread_mm(self, fit: SliceFit, whole: Floats) -> float:
+        moves_mm = (self._fine.to_mm @ fit.to_reference - whole)[:, :3]
+        return math.sqrt(max(((moves_mm @ self._fine.scatters) * moves_mm).sum(), 0))
 
 
 def why_unknown(grid: Grid, slice_times_s: Sequence[float] | None) -> str | None:
     """Why movement within this run's volumes cannot be told, if it cannot."""
     if slice_times_s is None:
         return "the slice times are unknown. Set input.slice_times"
-    if len(_moments(slice_times_s)[0]) < 2:
+    if len(moments(slice_times_s)[0]) < 2:
         return "all slices are acquired at once"
     return "there are too few slices" if min(grid.shape) < _LEAST_SIDE else None
-
-
-def _moments(slice_times_s: Sequence[float]) -> tuple[Floats, Array]:
-    """The times at which slices were acquired, and which of them is each slice's."""
-    times_s = np.unique(slice_times_s)
-    times_s = times_s[np.diff(times_s, prepend=-1) > _SAME_MOMENT_S]
-    return times_s, np.searchsorted(times_s, slice_times_s, "right") - 1
-
-
-def _steep_voxels(reference: Floats32) -> Array:
-    """Sorted offsets of a sample of the voxels at which the image changes most."""
-    random, (nx, ny, nz) = np.random.default_rng(0), reference.shape
-    sides = ((1, nx - 1), (1, ny - 1), (0, nz))
-    i, j, k = (random.integers(*side, 6 * _N_POINTS) for side in sides)
-    flat, offsets = reference.ravel(order="F"), np.unique(i + nx * (j + ny * k))
-    strength = sum(
-        (flat.take(offsets + step, mode="clip") - flat.take(offsets - step, mode="clip")) ** 2
-        for step in (1, nx, nx * ny)
-    )
-    return np.sort(
-        offsets[np.argsort(strength, kind="stable")[-min(_N_POINTS, len(offsets) // 3) :]]
-    )

@@ -1,12 +1,9 @@
 """Every quality measure of one run, and the alarms that they raise."""
 
-from functools import cached_property
-
 import numpy as np
 
 from rt.analyse.feedback.schedule import Schedule
 from rt.analyse.preprocess.frame import Context, Frame
-from rt.analyse.preprocess.slice_motion import SliceMotionEstimator
 from rt.analyse.quality.background import Background
 from rt.analyse.quality.breathing import FilteredDisplacement
 from rt.analyse.quality.spikes import BrainSlices, SliceSpikes
@@ -65,12 +62,13 @@ class QualityMonitor:
         spread = np.linspace(0, order.size - 1, CARPET_VOXELS).astype(int)
         self._carpet_at = spread[np.argsort(order.gather(reference)[spread], kind="stable")]
 
-    def update(self, result: Result, raw: Floats32, volume: Frame) -> Row:
+    def update(self, result: Result, raw: Floats32, volume: Frame, is_shaken: bool = False) -> Row:
+        """The volume's measures. If it `is_shaken`, a jump has already explained its changes."""
         self._problems = {}
         row = self._of_motion(result, volume.pose) if volume.pose else {}
-        row["within_volume"] = self._of_slices(result.index, volume)
-        row |= self._of_image(result, raw)
-        row |= self._of_signal(result, volume)
+        row |= self._of_slices(result.index, volume)
+        row |= self._of_image(result, raw, is_shaken)
+        row |= self._of_signal(result, volume, is_shaken)
         for code, message in self._problems.items():
             quiet = _QUIET_S / self._schedule.tr_s if code in _LASTING else 1
             is_new = result.index - self._last_seen.get(code, -np.inf) > quiet
@@ -118,34 +116,31 @@ class QualityMonitor:
         filtered_mm = self._filtered.update(pose)
         return {"fd_filtered": filtered_mm, "displacement": away_mm, "task_motion_r": r}
 
-    @cached_property
-    def _slice_motion(self) -> SliceMotionEstimator | None:
-        context = self._context  # made late, so that the first volume's messages leave sooner
-        return SliceMotionEstimator.of(context.reference, context.grid, context.slice_times_s)
-
-    def _of_slices(self, index: int, volume: Frame) -> float | None:
-        motion, limit_mm = volume.slice_motion, self._limits.within_mm
+    def _of_slices(self, index: int, volume: Frame) -> Row:
+        context, limit_mm = self._context, self._limits.within_mm
+        motion = context.slice_motion(volume)
         if motion is None:
-            if not (volume.pose and self._slice_motion):
-                return None
-            if volume.to_received is None:
-                return 0.0  # the reference
-            motion = self._slice_motion.update(volume.received, volume.to_received)
+            of_the_reference = 0.0 if volume.pose and context.slice_estimator else None
+            return self._slice_row(of_the_reference, of_the_reference)
         if 0 < limit_mm < motion.spread_mm and "motion_jump" not in self._problems:
             self._problems["moved_within"] = (
                 f"The head moved within volume {index}: its slices are {motion.spread_mm:.1f} mm "
                 f"out of line (limit "
                 f"{limit_mm:g}). Displacement between volumes does not show that."
             )
-        return motion.spread_mm
+        return self._slice_row(motion.spread_mm, motion.excursion_mm)
 
-    def _of_image(self, result: Result, raw: Floats32) -> Row:
+    def _slice_row(self, spread_mm: float | None, excursion_mm: float | None) -> Row:
+        is_known = self._context.follows_jumps
+        return {"within_volume": spread_mm, "excursion": excursion_mm if is_known else None}
+
+    def _of_image(self, result: Result, raw: Floats32, is_shaken: bool) -> Row:
         limits, index = self._limits, result.index
         snr, ghost = self._background.measure(raw)
         ratios = self._spikes.update(raw)
         spiked = [] if ratios is None else np.flatnonzero(ratios > limits.spike_ratio).tolist()
         in_brain = self._brain.update(raw, spiked)
-        is_explained = bool(self._problems.keys() & _MOVEMENTS)
+        is_explained = is_shaken or bool(self._problems.keys() & _MOVEMENTS)
         if spiked and not (in_brain or is_explained or self._is_first_edition):
             message = f"Slice {spiked[0]} of volume {index} changed abruptly, but not in the brain."
             self._alarms.once("spike_outside", f"{message} Eyes and swallowing do that.", "info")
@@ -168,7 +163,7 @@ class QualityMonitor:
         worst = None if ratios is None else float(ratios.max())
         return {"snr": snr, "ghost_percent": ghost, "spike_ratio": worst}
 
-    def _of_signal(self, result: Result, volume: Frame) -> Row:
+    def _of_signal(self, result: Result, volume: Frame, is_shaken: bool) -> Row:
         limits, index, mean = self._limits, result.index, volume.global_signal
         was_settled, last_mean, self._last_mean = self._steady.is_settled, self._last_mean, mean
         if (bright := self._steady.update(index, mean)) and not self._finds_start:
@@ -180,7 +175,8 @@ class QualityMonitor:
         dvars = 100 * (result.dvars or 0.0) / mean if mean > 0 else None
         step = 100 * (mean / last_mean - 1) if last_mean > 0 else 0.0
         # Movement, spikes and ghosts change the signal too, and have named the cause already.
-        if was_settled and not self._problems.keys() & {*_MOVEMENTS, "spike", "ghost"}:
+        is_explained = is_shaken or self._problems.keys() & {*_MOVEMENTS, "spike", "ghost"}
+        if was_settled and not is_explained:
             if abs(step) > limits.global_percent:
                 self._problems["signal_jump"] = (
                     f"The whole brain's signal changed by {step:+.1f}% at volume {index} "

@@ -5,7 +5,7 @@ from typing import Any
 # For each key that is newer than the first release: the value that acts as its absence did.
 _AS_BEFORE: dict[str, dict[str, Any]] = {
     "input": {"find_start": False, "echo_weights": "first_volume"},
-    "model": {"rest": [], "cca_weights": "restricted"},
+    "model": {"rest": [], "cca_weights": "restricted", "censor_jump_mm": 0.0},
     "inference": {"sequential_noise": "modelled"},
     "quality": {"within_mm": 0.0, "feedback_follows_r": 1.0},
     "rules": {"edition": 1},

@@ -23,6 +23,7 @@ _IN_THEIR_OWN_WORDS = {
 _CONCERNS = {
     "motion_jump": "the head jumped",
     "moved_within": "the head moved within volumes",
+    "jump_censored": "jumps of the head spoilt volumes",
     "physio_lost": "pulse or breathing was not received",
     "physio_loose": "a pulse or breathing sensor was loose",
     "head_displaced": "the head strayed far from where it began",

@@ -59,6 +59,11 @@ def _processing(run: RecordedRun) -> str:
         )
     if limit := settings.model.censor_dvars_percent:
         sentences.append(f"Volumes with a DVARS over {limit:g}% gave no value.")
+    if settings.preprocess.motion and run.info.get("slice_times") and settings.model.censor_jump_mm:
+        sentences.append(
+            f"Volumes left damaged by a jump of over {settings.model.censor_jump_mm:g} mm gave no "
+            "value."
+        )
     for signal in settings.feedback:
         steps = [f"the effect of {regressed(signal)} was regressed out"] if signal.regress else []
         is_by_default = signal.kind not in ("mean", "plugin", "recorded")

@@ -9,7 +9,10 @@ from rt.study.config.fields import Section
 NEWEST_EDITION = 3
 # For each edition, the defaults that it changed, with the values that they had before it.
 _DEFAULTS_BEFORE: dict[int, dict[str, dict[str, Any]]] = {
-    3: {"input": {"echo": 1, "echo_weights": "first_volume"}},
+    3: {
+        "input": {"echo": 1, "echo_weights": "first_volume"},
+        "model": {"censor_jump_mm": 0.0},
+    },
 }
 
 

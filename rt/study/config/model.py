@@ -84,6 +84,7 @@ class ModelSettings(Section):
     regressors: File | None = None
     censor_fd_mm: float | None = Field(default=None, gt=0)
     censor_dvars_percent: float | None = Field(default=None, gt=0)
+    censor_jump_mm: float = Field(default=5.0, ge=0)
 
     noise: Literal["adaptive", "ar1", "ols", "smooth"] = "adaptive"
     ar1_fwhm_mm: float = Field(default=8.0, ge=0, le=50)

@@ -1,7 +1,6 @@
 """Undoes the head's movement between the slices of one volume."""
 
 from rt.analyse.preprocess.frame import Context, Frame
-from rt.analyse.preprocess.slice_motion import SliceMotionEstimator
 from rt.analyse.preprocess.slice_reslice import SliceReslicer
 from rt.study.config import PreprocessSettings
 
@@ -10,9 +9,7 @@ class WithinVolume:
     """Gives the frame a pose for each slice. Without slice times, it does nothing."""
 
     def __init__(self, context: Context) -> None:
-        self._estimator = SliceMotionEstimator.of(
-            context.reference, context.grid, context.slice_times_s
-        )
+        self._context, self._is_possible = context, context.slice_estimator is not None
         distortion = context.distortion
         self._reslice = SliceReslicer(distortion.reference if distortion else context.reference)
 
@@ -21,8 +18,6 @@ class WithinVolume:
         return options.within_volume
 
     def apply(self, frame: Frame) -> bool:
-        if self._estimator and frame.to_received is not None:
-            frame.move_slices(
-                self._estimator.update(frame.received, frame.to_received), self._reslice
-            )
+        if self._is_possible and (motion := self._context.slice_motion(frame)):
+            frame.move_slices(motion, self._reslice)
         return True
