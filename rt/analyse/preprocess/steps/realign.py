@@ -46,8 +46,9 @@ class Realign:
 
     def _by_slices(self, frame: Frame) -> Pose | None:
         """A jump can tear a volume so that no one pose fits it, though each slice has its own."""
-        estimator = self._context.slice_estimator
-        to_source = estimator and estimator.middle_pose(frame.received, self._last_to_source)
+        if (estimator := self._context.slice_estimator) is None:
+            return None
+        to_source = estimator.middle_pose(frame.received, self._last_to_source)
         if to_source is None:
             return None
         return Pose.from_matrix(self._to_world @ to_source @ self._to_voxels, self._centre_mm)
