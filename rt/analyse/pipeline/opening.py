@@ -39,6 +39,8 @@ class Opening:
     start: Start = Start(0, 0)
     _profiles: dict[int, Profile] = field(default_factory=dict)
     _levels: dict[int, float] = field(default_factory=dict)
+    _is_prolonged: bool = False  # it has outlasted its usual end, for doubt about the reference
+    _proven: int | None = None  # a reference that two volumes which agree have shown to be whole
     _chosen_at: int = 0  # results before this index were measured from another reference
     _slice_times_s: Sequence[float] | None = None  # if tears are looked for
 
@@ -51,28 +53,16 @@ class Opening:
         if not (is_judged and self._levels):
             self.start, self._levels[index] = Start(min(self.volumes), min(self.volumes)), 1.0
             return self.start
-        comparer = Comparer(self._profile(index), grid, self._tolerance / 2)
-        before = next(reversed(self._levels))
-        self._levels[index] = self._levels[before] / comparer.gain(self._profile(before))
-        first = self._first_steady()
-        sound = [each for each in self.volumes if each >= first and each not in self.start.spoilt]
-        # The reference is held against every later volume, and the others against their next.
-        spoilt = {
-            k
-            for k in sound[:-1]
-            if k in (sound[0], before) and comparer.is_spoilt(self._profile(k))
-        }
-        reference = next(each for each in sound if each not in spoilt)
         if self._can_tell_tears(grid, slice_times_s):
             self._slice_times_s = slice_times_s
-        is_kept = reference == self.start.reference < before
-        if self._slice_times_s and is_kept and self._is_in_doubt(reference):
-            steady = {k: each for k, each in self.volumes.items() if k >= reference}
-            spoilt |= torn_volumes(steady, reference, grid, self._slice_times_s)
-            reference = next(each for each in sound if each not in spoilt)
-        if reference != self.start.reference:
+        reference = self.start.reference
+        # Past its usual end only the reference is judged, since each finding costs a redo.
+        if not self._is_prolonged:
+            self.start = self._compared(index, grid)
+        if self.start.reference == reference:
+            self.start = self._without_tears(grid)
+        if self.start.reference != reference:
             self._chosen_at = index
-        self.start = Start(first, reference, self.start.spoilt | spoilt)
         return self.start
 
     @property
@@ -87,9 +77,10 @@ class Opening:
         n_steady = sum(index >= self.start.first for index in self.volumes)
         n_confirming = sum(index > self.start.reference for index in self.volumes)
         is_settled = n_steady >= _STEADY_VOLUMES and n_confirming >= _CONFIRMING_VOLUMES
-        is_settled &= not (self._slice_times_s and self._is_in_doubt(self.start.reference))
+        is_doubted = bool(self._slice_times_s) and self._is_in_doubt
+        self._is_prolonged |= is_settled and is_doubted
         is_long = len(self.volumes) >= _MOST_VOLUMES or len(self.results) >= _MOST_INDICES
-        return is_settled or is_long
+        return (is_settled and not is_doubted) or is_long
 
     def close(self, index: int) -> list[Alarm]:
         """Let go of the volumes, and say what was put right. The start stands from here on."""
@@ -112,16 +103,48 @@ class Opening:
         self.is_open, self.results, self.volumes, self._profiles = False, [], {}, {}
         return alarms
 
+    def _compared(self, index: int, grid: Grid) -> Start:
+        """The start, as the latest volume's brightness and smoothness show it."""
+        comparer = Comparer(self._profile(index), grid, self._tolerance / 2)
+        before = next(reversed(self._levels))
+        self._levels[index] = self._levels[before] / comparer.gain(self._profile(before))
+        first = self._first_steady()
+        sound = [each for each in self.volumes if each >= first and each not in self.start.spoilt]
+        # The reference is held against every later volume, and the others against their next.
+        spoilt = {
+            k
+            for k in sound[:-1]
+            if k in (sound[0], before) and comparer.is_spoilt(self._profile(k))
+        }
+        reference = next(each for each in sound if each not in spoilt)
+        return Start(first, reference, self.start.spoilt | spoilt)
+
+    def _without_tears(self, grid: Grid) -> Start:
+        """The start, with another reference if the latest two volumes show a tear in this one."""
+        start, times_s = self.start, self._slice_times_s
+        since = {k: voxels for k, voxels in self.volumes.items() if k >= start.reference}
+        if not (times_s and len(since) > 2 and self._is_in_doubt):
+            return start
+        if (torn := torn_volumes(since, grid, times_s)) is None:
+            return start
+        spoilt = start.spoilt | torn
+        self._proven = next(k for k in since if k not in spoilt)
+        return Start(start.first, self._proven, spoilt)
+
     def _can_tell_tears(self, grid: Grid, slice_times_s: Sequence[float] | None) -> bool:
         is_wanted = self.settings.preprocess.motion and not self.settings.rules.is_before(3)
         return is_wanted and not why_unknown(grid, slice_times_s)
 
-    def _is_in_doubt(self, reference: int) -> bool:
-        """Whether every later volume has looked torn beside it, which may be its own fault."""
+    @property
+    def _is_in_doubt(self) -> bool:
+        """Whether all later volumes look torn beside the reference, perhaps by its fault."""
+        is_proven = self._proven == self.start.reference
+        if is_proven or self._is_prolonged:
+            return not is_proven
         spreads_mm = (
             result.quality["within_volume"]
             for result in self.results
-            if result.index > reference and result.index >= self._chosen_at
+            if result.index > self.start.reference and result.index >= self._chosen_at
         )
         return not any(isinstance(mm, float) and mm <= STILL_SPREAD_MM for mm in spreads_mm)
 

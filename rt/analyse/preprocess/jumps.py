@@ -5,7 +5,7 @@ forerunners did. So a still head loses no volume, and nor does a jump that was c
 """
 
 from rt.analyse.preprocess.frame import Context, Frame
-from rt.analyse.preprocess.slice_motion import SliceMotion, UsualLevel
+from rt.analyse.preprocess.slice_motion import STILL_SPREAD_MM, SliceMotion, UsualLevel
 from rt.core.alarm import AlarmLog
 
 _SPIN_HISTORY_S = 2.0  # tissue that was excited out of turn shows it for about this long
@@ -64,7 +64,8 @@ class JumpCensor:
         self, index: int, frame: Frame, moved_mm: float, dvars_percent: float
     ) -> SliceMotion | None:
         is_exposed = index < self._settled_from or moved_mm > self._limit_mm
-        is_suspect = is_exposed or frame.found_slices or self._dvars.is_exceeded_by(dvars_percent)
+        is_torn = frame.found_slices is not None and frame.found_slices.spread_mm > STILL_SPREAD_MM
+        is_suspect = is_exposed or is_torn or self._dvars.is_exceeded_by(dvars_percent)
         motion = self._context.slice_motion(frame) if is_suspect else None
         if motion is None or not (is_exposed or motion.excursion_mm > self._limit_mm):
             return None
@@ -82,8 +83,7 @@ class JumpCensor:
         self._alarms.once("reference_misfits", message, "error")
 
     def _misfit_percent(self, motion: SliceMotion) -> float:
-        is_corrected = self._context.options.within_volume
-        return motion.misfit_percent if is_corrected else motion.rigid_misfit_percent
+        return motion.misfit_percent(is_corrected=self._context.options.within_volume)
 
     def _tell(self, index: int, motion: SliceMotion, moved_mm: float) -> None:
         differs = f"a slice still differs from the reference by {self._misfit_percent(motion):.0f}%"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,11 +39,13 @@ class SliceFit:
     before: Floats
     after: Floats
 
-    @property
+    @cached_property
     def shape_misfit_percent(self) -> float:
         """What is left when each slice has a gain of its own, which excuses most spin history."""
-        own, shared, left = self.after.T
-        residual, signal = (left - shared**2 / (own + 1e-9)).sum(), (own + 2 * shared + left).sum()
+        residual = signal = 0.0
+        for own, shared, left in self.after.tolist():  # quicker than numpy for so few
+            residual += left - shared * shared / (own + 1e-9)
+            signal += own + 2 * shared + left
         return 100 * math.sqrt(max(residual, 0) / signal) if signal > 0 else 100.0
 
 
@@ -89,6 +92,7 @@ class SliceMatcher:
         self.scatters = np.array(
             [each @ each.T for each in np.split(points, self._bounds[1:-1], 1)]
         )
+        self.scatter = self.scatters.sum(axis=0)
         self._level = float(self._sampled(reference).sum())
 
     def values(self, voxels: Floats32) -> Floats32:

@@ -34,19 +34,34 @@ _EXCESS_RATIO, _RECENT_VOLUMES = 1.25, 5
 
 @dataclass(frozen=True, eq=False)
 class SliceMotion:
-    """`to_reference` (slice, 4, 4) takes each slice's voxels to the reference's.
+    """The head's movement within one volume. `first_fit` is the one before any search.
 
-    spread_mm: how far the slices lay from the whole volume's pose, as an RMS over the head.
-    excursion_mm: the farthest that the head got from where the last volume left it, likewise.
-    misfit_percent: how much the worst slice differs from the reference, at its own pose.
-    rigid_misfit_percent: the same, with all at the whole volume's pose.
+    `spread_mm` is how far the slices lay from the whole volume's pose, as an RMS over the head.
+    `last_end` is the (4, 4) matrix of the last volume's last slice. The measures that a still
+    volume needs only after its feedback are worked out when they are asked for.
     """
 
-    to_reference: Floats
+    fit: SliceFit
+    first_fit: SliceFit
     spread_mm: float
-    excursion_mm: float
-    misfit_percent: float
-    rigid_misfit_percent: float
+    last_end: Floats
+    matcher: SliceMatcher
+
+    @property
+    def to_reference(self) -> Floats:
+        """The (slice, 4, 4) matrices that take each slice's voxels to the reference's."""
+        return self.fit.to_reference
+
+    @cached_property
+    def excursion_mm(self) -> float:
+        """The farthest that the head got from where the last volume left it, as an RMS over it."""
+        moves_mm = (self.matcher.to_mm @ (self.to_reference - self.last_end))[:, :3]
+        squares_mm2 = (moves_mm @ self.matcher.scatter) * moves_mm
+        return math.sqrt(max(squares_mm2.sum(axis=(1, 2)).max(), 0))
+
+    def misfit_percent(self, is_corrected: bool) -> float:
+        """How much the worst slice differs from the reference, at its own pose or the volume's."""
+        return misfit_percent(self.fit.after if is_corrected else self.first_fit.before)
 
     @cached_property
     def to_source(self) -> Floats:
@@ -102,9 +117,8 @@ class SliceMotionEstimator:
     ) -> None:
         self._given, self._may_search = (reference, grid, slice_times_s), may_search
         self._fine = SliceMatcher(*self._given)
-        self._scatter = self._fine.scatters.sum(axis=0)
         self._in_time = np.argsort(slice_times_s, kind="stable")
-        self._last_end = self._fine.to_mm
+        self._last_end: Floats = np.eye(4)
         self._usual = UsualLevel(excess_percent=3.0)
 
     def update(self, voxels: Floats32, to_source: Floats) -> SliceMotion:
@@ -114,16 +128,13 @@ class SliceMotionEstimator:
         fit = first = fine.fit(values, whole, _USUAL)
         spread_mm, misfit = self._spread_mm(fit, whole), fit.shape_misfit_percent
         if self._may_search and self._is_doubtful(misfit, spread_mm):
-            found = self._search(voxels, values, (whole, self._last_end))
+            found = self._search(voxels, values, (whole, fine.to_mm @ self._last_end))
             if found.shape_misfit_percent < _CLEARLY_BETTER * misfit:
                 fit, misfit = found, found.shape_misfit_percent
                 spread_mm = self._spread_mm(fit, whole)
         self._usual.add(misfit)
-        placed = fine.to_mm @ fit.to_reference
-        moves_mm, self._last_end = (placed - self._last_end)[:, :3], placed[self._in_time[-1]]
-        farthest_mm2 = ((moves_mm @ self._scatter) * moves_mm).sum(axis=(1, 2)).max()
-        misfits = misfit_percent(fit.after), misfit_percent(first.before)
-        return SliceMotion(fit.to_reference, spread_mm, math.sqrt(max(farthest_mm2, 0)), *misfits)
+        last_end, self._last_end = self._last_end, fit.to_reference[self._in_time[-1]]
+        return SliceMotion(fit, first, spread_mm, last_end, fine)
 
     def middle_pose(self, voxels: Floats32, start: Floats) -> Floats | None:
         """For a volume that no one pose fits: the (4, 4) `to_source` halfway through it.
