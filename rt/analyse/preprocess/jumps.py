@@ -9,6 +9,7 @@ from rt.analyse.preprocess.slice_motion import STILL_SPREAD_MM, SliceMotion, Usu
 from rt.core.alarm import AlarmLog
 
 _SPIN_HISTORY_S = 2.0  # tissue that was excited out of turn shows it for about this long
+_FD_PER_MM = 2.0  # as a sum over six parameters, it is about twice the distance moved
 _STILL_MM, _MOST_CENSORED_AT_REST = 1.0, 5
 
 
@@ -63,7 +64,7 @@ class JumpCensor:
     def _damaging_motion(
         self, index: int, frame: Frame, moved_mm: float, dvars_percent: float
     ) -> SliceMotion | None:
-        is_exposed = index < self._settled_from or moved_mm > self._limit_mm
+        is_exposed = index < self._settled_from or moved_mm > _FD_PER_MM * self._limit_mm
         is_torn = frame.found_slices is not None and frame.found_slices.spread_mm > STILL_SPREAD_MM
         is_suspect = is_exposed or is_torn or self._dvars.is_exceeded_by(dvars_percent)
         motion = self._context.slice_motion(frame) if is_suspect else None
