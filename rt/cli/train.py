@@ -1,3 +1,4 @@
+import math
 import re
 from pathlib import Path
 from typing import Annotated
@@ -47,6 +48,10 @@ def train(
     ] = None,
     despike: Annotated[bool, typer.Option("--despike", help="As the signal's despike.")] = False,
     force: Force = False,
+    edition: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The rules.edition of its study; by default, the runs'."),
+    ] = None,
 ) -> None:
     """Train a linear decoder on recorded runs, and report its cross-validated accuracy."""
     check_new_file(out, (".npz",), force)
@@ -68,12 +73,14 @@ def train(
     from rt.derive.chance import N_SHUFFLES
     from rt.derive.examples import gather_examples
     from rt.study.config import TrainingSettings
+    from rt.study.config.editions import RulesSettings
     from rt.study.config.validation import validated
 
     keys = {"from_run": "run", "classes": members, "delay_s": delay, "trials": trials}
     recipe = validated(
         TrainingSettings, keys | {"regress": regress or [], "despike": despike}, Path()
     )
+    rules = None if edition is None else validated(RulesSettings, {"edition": edition}, Path())
 
     with progress_bar(plain_console()) as progress:
         total = sum(min(len(run.volumes), chosen.stop) for run in recorded)
@@ -84,6 +91,7 @@ def train(
             chosen,
             trial_settings(recorded[0], wait),
             lambda: progress.advance(task),
+            rules,
         )
         outcome = training.train(examples, voxels, region)
     decoder = outcome.decoder
@@ -104,6 +112,13 @@ def train(
     )
     print(f"Permutation p = {outcome.p:.2g}, from {N_SHUFFLES} shuffles.")
     print(f"The penalty is {outcome.penalty:g} for each voxel.")
+    state = "calibrated"
+    if not outcome.is_calibrated:
+        state = f"not calibrated, as in edition {examples.probe.rules.edition}"
+    print(
+        f"Probabilities are {state}. Their held-out log loss is {outcome.log_loss:.2f} "
+        f"(guessing {math.log(len(decoder.classes)):.2f})."
+    )
     print(f"{out}: a decoder of {len(decoder.voxels)} voxels.")
 
 

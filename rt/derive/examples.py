@@ -16,6 +16,7 @@ from rt.core.result import Result
 from rt.deliver.record.reader import RecordedRun
 from rt.derive.selection import bare_study, replayed
 from rt.study.config import FeedbackSettings, TrainingSettings, TrialSettings
+from rt.study.config.editions import RulesSettings
 from rt.study.design.events import REST_NAMES
 from rt.study.design.rest import is_rest
 from rt.study.feedback.decoder import Decoder, Preparation
@@ -46,15 +47,21 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A decoder of every voxel in the first run's `mask`, which only takes in its features."""
+    """A decoder of every voxel in the first run's `mask`, which only takes in its features.
+
+    `rules` has the edition that the features are made for.
+    """
 
     folder: Path
     mask: Booleans
     decoder: Decoder
+    rules: RulesSettings
 
     @classmethod
-    def of(cls, run: RecordedRun, preparation: Preparation) -> "Probe":
-        """On this run's grid."""
+    def of(
+        cls, run: RecordedRun, preparation: Preparation, rules: RulesSettings | None = None
+    ) -> "Probe":
+        """On this run's grid, and by default for its edition."""
         reference = read_reference(run.folder)
         mask = read_image(run.folder / "mask.nii.gz").voxels > 0
         voxels, fwhm = np.argwhere(mask), run.settings.preprocess.smooth_fwhm
@@ -62,7 +69,7 @@ class Probe:
         decoder = Decoder(
             run.folder.name, ["", ""], voxels, *blank, reference, fwhm, 0, preparation
         )
-        return cls(run.folder, mask, decoder)
+        return cls(run.folder, mask, decoder, rules or run.settings.rules)
 
     @property
     def reference(self) -> Image:
@@ -81,7 +88,9 @@ class Probe:
         trials = run.settings.trials.model_copy(
             update=dict(zip(("baseline_s", "wait_s"), span_s, strict=False))
         )
-        study = bare_study(run)
+        # Until edition 3, each run gave its features by its own edition.
+        is_old = self.rules.is_before(3) and run.settings.rules.is_before(3)
+        study = bare_study(run, rules=run.settings.rules if is_old else self.rules)
         settings = study.settings.model_copy(update={"feedback": (signal,), "trials": trials})
         pipeline = Pipeline(
             replace(study, settings=settings, feedback=[Plan(signal, [], decoder=self.decoder)])
@@ -98,8 +107,13 @@ def gather_examples(
     volumes: range = _EVERY_VOLUME,
     trials: TrialSettings | None = None,
     on_volume: Callable[[], object] = lambda: None,
+    rules: RulesSettings | None = None,
 ) -> Examples:
-    """With no classes in the recipe, every condition is one. `trials` overrules the first run's."""
+    """With no classes in the recipe, every condition is one. `trials` overrules the first run's.
+
+    `rules` has the edition that the decoder is for; by default, the newest among the runs.
+    """
+    rules = rules or max((run.settings.rules for run in runs), key=lambda each: each.edition)
     trials = trials or runs[0].settings.trials
     conditions = sorted({event.condition for run in runs for event in run.events})
     classes = recipe.classes or _usual_classes(conditions, runs[0], recipe.trials)
@@ -109,7 +123,7 @@ def gather_examples(
     span_s = trials.span_s if recipe.trials else ()
     has_rest = not recipe.trials and all(_has_rest(run, label_of, recipe.delay_s) for run in runs)
     delay_s = recipe.delay_s if has_rest else None
-    probe = Probe.of(runs[0], Preparation(span_s, recipe.regress, recipe.despike, delay_s))
+    probe = Probe.of(runs[0], Preparation(span_s, recipe.regress, recipe.despike, delay_s), rules)
     features, facts, block = [], [], 0
     for number, run in enumerate(runs):
         previous = object()

@@ -12,6 +12,7 @@ from rt.deliver.record.images import write_nifti
 from rt.deliver.record.reader import RecordedRun
 from rt.derive.selection import Selection, needs_a_replay, select
 from rt.study.config import RegionSettings, TrainingSettings
+from rt.study.config.editions import RulesSettings
 from rt.study.regions import read_region
 from rt.study.sources import State, state_of
 
@@ -28,11 +29,21 @@ class Made:
     doubt: str
 
 
-def path_for(name: str, recipe: Recipe, runs: Sequence[RecordedRun], folder: Path) -> Path:
+def path_for(
+    name: str, recipe: Recipe, rules: RulesSettings, runs: Sequence[RecordedRun], folder: Path
+) -> Path:
     """A file's name that changes with all that goes into it."""
-    digest = _digest(runs, recipe.model_dump_json(), state_of_limit(recipe))
+    digest = _digest(
+        runs, recipe.model_dump_json(), state_of_limit(recipe), *method_of(recipe, rules)
+    )
     suffix = ".npz" if isinstance(recipe, TrainingSettings) else ".nii.gz"
     return folder / f"{map_stems([name])[name][:60]}-{digest}{suffix}"
+
+
+def method_of(recipe: Recipe, rules: RulesSettings) -> tuple[int, ...]:
+    """The study's edition, if that changes what is made. Files from before edition 3 had none."""
+    is_telling = isinstance(recipe, TrainingSettings) and not rules.is_before(3)
+    return (rules.edition,) if is_telling else ()
 
 
 def state_of_limit(recipe: Recipe) -> State:
@@ -60,11 +71,14 @@ def look_up(path: Path) -> Made | None:
         return None
 
 
-def make(recipe: Recipe, runs: Sequence[RecordedRun], path: Path) -> None:
-    """Write the file, and beside it what it is. Raises RtfmriError if the runs cannot give it."""
+def make(recipe: Recipe, rules: RulesSettings, runs: Sequence[RecordedRun], path: Path) -> None:
+    """Write the file, and beside it what it is. Raises RtfmriError if the runs cannot give it.
+
+    `rules` are those of the study that will use it.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(recipe, TrainingSettings):
-        description, doubt = _train(recipe, runs, path)
+        description, doubt = _train(recipe, rules, runs, path)
     else:
         chosen = _network(recipe, runs, path.parent) if recipe.network else select(runs, recipe)
         write_nifti(path, chosen.image.to_bytes())
@@ -78,11 +92,13 @@ def _network(recipe: RegionSettings, runs: Sequence[RecordedRun], folder: Path) 
     return select_network(runs, recipe, _of_networks(runs, folder))
 
 
-def _train(recipe: TrainingSettings, runs: Sequence[RecordedRun], path: Path) -> tuple[str, str]:
+def _train(
+    recipe: TrainingSettings, rules: RulesSettings, runs: Sequence[RecordedRun], path: Path
+) -> tuple[str, str]:
     from rt.derive.examples import gather_examples
     from rt.derive.training import train  # scikit-learn is slow to load
 
-    examples = gather_examples(runs, recipe)
+    examples = gather_examples(runs, recipe, rules=rules)
     outcome = train(examples, recipe.voxels, read_region(recipe.within) if recipe.within else None)
     decoder, chance = outcome.decoder, 1 / len(outcome.decoder.classes)
     replace_file(path, decoder.to_bytes())
@@ -92,6 +108,7 @@ def _train(recipe: TrainingSettings, runs: Sequence[RecordedRun], path: Path) ->
         f"voxels, trained on {names}, with a balanced "
         f"accuracy of {decoder.accuracy:.0%} (chance {chance:.0%}; cross-validated by "
         f"{outcome.held_out}; permutation p = {outcome.p:.2g})"
+        f"{' and calibrated probabilities' * outcome.is_calibrated}"
     )
     is_weak = decoder.accuracy < chance + _LEAST_OVER_CHANCE
     unsure = "Shuffled labels often do as well." * (outcome.p > _ALPHA)

@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 from rt.core.arrays import Array, Booleans, Floats, Floats32
 from rt.core.errors import SettingsError
+from rt.derive.calibration import Calibration, calibrate
 from rt.derive.chance import permutation_p
 from rt.derive.examples import Examples
 from rt.derive.folds import Chooser, folds_of
@@ -26,7 +27,10 @@ _INNER_FOLDS = 3
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """`confusion` counts the held-out examples, by (true class, class that it was taken for)."""
+    """`confusion` counts the held-out examples, by (true class, class that it was taken for).
+
+    `log_loss` is that of their probabilities, with each class counting the same.
+    """
 
     decoder: Decoder
     confusion: Array
@@ -34,6 +38,8 @@ class Training:
     penalty: float
     n_folds: int
     held_out: str
+    log_loss: float
+    is_calibrated: bool
 
 
 class _Linear(NamedTuple):
@@ -46,9 +52,12 @@ class _Linear(NamedTuple):
     def scores(self, features: Floats32) -> Floats:
         return features[:, self.at] @ self.weights.T + self.intercepts
 
+    def calibrated(self, by: Calibration) -> "_Linear":
+        return _Linear(self.at, by.gain * self.weights, by.gain * self.intercepts + by.offsets)
+
 
 def train(examples: Examples, n_voxels: int, within: Region | None = None) -> Training:
-    """Voxels and the penalty are chosen within each fold, so neither can flatter the accuracy."""
+    """Voxels, penalty and calibration are chosen within each fold, so none flatters the figures."""
     probe, labels = examples.probe, examples.labels
     folds, is_by_run = _outer_folds(examples)
     is_used = examples.features.std(axis=0) > 0
@@ -57,11 +66,11 @@ def train(examples: Examples, n_voxels: int, within: Region | None = None) -> Tr
     if not is_used.any():
         raise SettingsError(f"{within.name if within else 'The scan'} holds no analysed voxel.")
     used = replace(examples, features=examples.features[:, is_used])
-    guesses = np.zeros_like(labels)
+    scores = np.zeros((len(labels), len(examples.classes)))
     for is_held_out in folds == np.unique(folds)[:, None]:
         linear, _ = _tuned(used, ~is_held_out, n_voxels)
-        guesses[is_held_out] = linear.scores(used.features[is_held_out]).argmax(axis=1)
-    confusion = confusion_matrix(labels, guesses)
+        scores[is_held_out] = linear.scores(used.features[is_held_out])
+    confusion = confusion_matrix(labels, scores.argmax(axis=1))
     linear, penalty = _tuned(used, np.ones(len(labels), bool), n_voxels)
     decoder = replace(
         probe.decoder,
@@ -75,7 +84,13 @@ def train(examples: Examples, n_voxels: int, within: Region | None = None) -> Tr
     )
     p = permutation_p(used.features, labels, examples.blocks, folds, n_voxels)
     held_out = "run" if is_by_run else _unit(examples)
-    return Training(decoder, confusion, p, penalty, len(set(folds)), held_out)
+    log_loss = _loss(scores, labels, 1 / np.bincount(labels)) / len(examples.classes)
+    facts = (len(set(folds)), held_out, log_loss, _is_calibrated(examples))
+    return Training(decoder, confusion, p, penalty, *facts)
+
+
+def _is_calibrated(examples: Examples) -> bool:
+    return not examples.probe.rules.is_before(3)
 
 
 def _unit(examples: Examples) -> str:
@@ -95,22 +110,37 @@ def _outer_folds(examples: Examples) -> tuple[Array, bool]:
 
 
 def _tuned(examples: Examples, is_known: Booleans, n_voxels: int) -> tuple[_Linear, float]:
-    """A fit to the known examples, with the penalty that gives the least log loss among them."""
+    """A fit to the known examples, with the penalty that gives the least log loss among them.
+
+    It is calibrated on the scores that they got while they were held out for that choice.
+    """
     features, labels = examples.features[is_known], examples.labels[is_known]
-    found = folds_of(labels, examples.runs[is_known], examples.blocks[is_known])
+    blocks, worth = examples.blocks[is_known], 1 / np.bincount(labels)
+    found = folds_of(labels, examples.runs[is_known], blocks)
     folds = np.unique(found[0], return_inverse=True)[1] % _INNER_FOLDS if found else 0 * labels
-    losses, worth = np.zeros(len(_PENALTIES)), 1 / np.bincount(labels)
+    losses, is_scored = np.zeros(len(_PENALTIES)), np.zeros(len(labels), bool)
+    scores = np.zeros((len(_PENALTIES), len(labels), len(worth)))
     for is_held_out in folds == np.unique(folds)[:, None]:
         if len(set(taught := labels[~is_held_out])) < len(worth):
             continue
-        asked = labels[is_held_out]
+        is_scored |= is_held_out
         for number, linear in enumerate(
             _fits(features[~is_held_out], taught, n_voxels, _PENALTIES)
         ):
-            logs = special.log_softmax(linear.scores(features[is_held_out]), axis=1)
-            losses[number] -= worth[asked] @ logs[np.arange(len(asked)), asked]
-    penalty = _PENALTIES[losses.argmin()] if losses.any() else _USUAL_PENALTY
-    return next(_fits(features, labels, n_voxels, (penalty,))), penalty
+            scores[number, is_held_out] = linear.scores(features[is_held_out])
+            losses[number] += _loss(scores[number, is_held_out], labels[is_held_out], worth)
+    best = int(losses.argmin()) if losses.any() else _PENALTIES.index(_USUAL_PENALTY)
+    linear = next(_fits(features, labels, n_voxels, (_PENALTIES[best],)))
+    if _is_calibrated(examples) and len(set(labels[is_scored])) == len(worth):
+        held_out = (scores[best, is_scored], labels[is_scored], blocks[is_scored])
+        linear = linear.calibrated(calibrate(*held_out))
+    return linear, _PENALTIES[best]
+
+
+def _loss(scores: Floats, labels: Array, worth: Floats) -> float:
+    """The summed log loss of (example, class) scores, with each class's examples at its `worth`."""
+    logs = special.log_softmax(scores, axis=1)
+    return float(-worth[labels] @ logs[np.arange(len(labels)), labels])
 
 
 def _fits(

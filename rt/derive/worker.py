@@ -58,6 +58,7 @@ def _work(request: dict[str, Any]) -> None:
     from rt.derive.made import make
     from rt.derive.session.page import write_session_page
     from rt.study.config import RegionSettings, TrainingSettings
+    from rt.study.config.editions import RulesSettings
 
     runs, path = [RecordedRun(folder) for folder in request["runs"]], Path(request["path"])
     with threadpool_limits(1):
@@ -67,4 +68,5 @@ def _work(request: dict[str, Any]) -> None:
             write_session_page(path)
         else:
             kind = TrainingSettings if request["job"] == "decoder" else RegionSettings
-            make(kind.model_validate(request["recipe"]), runs, path)
+            rules = RulesSettings.model_validate(request["rules"])
+            make(kind.model_validate(request["recipe"]), rules, runs, path)

@@ -318,4 +318,5 @@ class Conductor(Sink):
                 if (runs := order.sources_for(recipe)) and not any(
                     map(visit.is_due, filter(None, sources))
                 ):
-                    self._maker.start(name, recipe, runs, visit.folder / MADE_FOLDER)
+                    rules = order.study.settings.rules
+                    self._maker.start(name, recipe, rules, runs, visit.folder / MADE_FOLDER)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from rt.core.errors import RtfmriError
 from rt.deliver.record.reader import RecordedRun
-from rt.derive.made import Made, Recipe, is_slow, look_up, make, path_for, state_of_limit
+from rt.derive.made import Made, Recipe, is_slow, look_up, make, method_of, path_for, state_of_limit
 from rt.derive.worker import in_worker
 from rt.study.config import RegionSettings
+from rt.study.config.editions import RulesSettings
 
 _SAVING_S = 45.0
 
@@ -47,15 +48,21 @@ class Maker:
         self._closing = threading.Event()
 
     def start(
-        self, name: str, recipe: Recipe, sources: tuple[Source, ...], folder: Path
+        self,
+        name: str,
+        recipe: Recipe,
+        rules: RulesSettings,
+        sources: tuple[Source, ...],
+        folder: Path,
     ) -> Future[Made]:
         """The job for this recipe. One that the disk made fail is tried again."""
-        key = (name, recipe.model_dump_json(), sources, folder, state_of_limit(recipe))
+        how = (recipe.model_dump_json(), method_of(recipe, rules))
+        key = (name, how, sources, folder, state_of_limit(recipe))
         with self._lock:
             job = self._jobs.get(key)
             if job is None or (job.done() and not _stands(job)):
                 job = self._jobs[key] = self._executor.submit(
-                    self._make, name, recipe, sources, folder
+                    self._make, name, recipe, rules, sources, folder
                 )
             return job
 
@@ -64,16 +71,24 @@ class Maker:
         self._closing.set()
         self._executor.shutdown()
 
-    def _make(self, name: str, recipe: Recipe, sources: tuple[Source, ...], folder: Path) -> Made:
+    def _make(
+        self,
+        name: str,
+        recipe: Recipe,
+        rules: RulesSettings,
+        sources: tuple[Source, ...],
+        folder: Path,
+    ) -> Made:
         runs = [saved(source, self._closing) for source in sources]
-        if made := look_up(path := path_for(name, recipe, runs, folder)):
+        if made := look_up(path := path_for(name, recipe, rules, runs, folder)):
             return made
         if not is_slow(recipe, runs, folder):
-            make(recipe, runs, path)
+            make(recipe, rules, runs, path)
         else:
             request = {
                 "job": "region" if isinstance(recipe, RegionSettings) else "decoder",
                 "recipe": recipe.model_dump(mode="json", exclude_unset=True),
+                "rules": rules.model_dump(),
                 "runs": [str(run.folder) for run in runs],
                 "path": str(path),
             }

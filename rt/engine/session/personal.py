@@ -146,7 +146,8 @@ class _Tailor:
         if not (sources := self.order.sources_for(recipe)):
             lacking = next(n for n in sources_of(recipe) if not self.order.sources.get(n))
             raise RtfmriError(f'It is made from "{lacking}", which has not been scanned.')
-        job = self.maker.start(name, recipe, sources, self.order.folder / MADE_FOLDER)
+        rules = self.order.study.settings.rules
+        job = self.maker.start(name, recipe, rules, sources, self.order.folder / MADE_FOLDER)
         while not wait([job], 0.05).done:
             self.on_wait()
         if (error := job.exception()) and not isinstance(error, RtfmriError | OSError):

@@ -12,10 +12,12 @@ from rt.deliver.record.session import read_notes, taken_in
 from rt.deliver.report import write_report
 from rt.derive.selection import select
 from rt.derive.session.page import write_session_page
+from rt.engine.studies import study_to_resume
 from rt.offline.export import export_run
 from rt.offline.regression.batch import run_batch
 from rt.offline.regression.jobs import plan_jobs
 from rt.study.config import RegionSettings
+from rt.study.study import load_study
 from rt.testing import assert_reproduces, compare
 from tests.support.real_data import EDITION_2
 
@@ -109,3 +111,8 @@ def test_a_batch_keeps_the_edition(tmp_path):
     assert not run_batch([job], tmp_path, 1, None, lambda *_: None)
     assert job.finished_run().settings.rules.edition == 2
     assert compare(SESSION / "run-02", job.finished_run()).is_same
+
+
+def test_a_run_is_resumed_in_its_own_edition_whatever_the_study_says_by_then():
+    resumed = study_to_resume(rt.open_run(SESSION / "run-02"), load_study(rt.Settings()))
+    assert resumed.settings.rules.edition == 2
