@@ -277,6 +277,11 @@ class Client:
         values: dict[str, float | None] | None = self.request("feedback", index=index)["values"]
         return values
 
+    def feedback_sd(self, index: int) -> dict[str, float | None] | None:
+        """The uncertainty of each of a volume's values, or None if it has not come yet."""
+        sd: dict[str, float | None] | None = self.request("feedback", index=index).get("sd")
+        return sd
+
     def send_event(
         self,
         trial_type: str,

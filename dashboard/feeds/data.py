@@ -44,6 +44,7 @@ class History:
     design: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     carpet: Floats = field(default_factory=lambda: np.zeros((0, CARPET_VOXELS)))
     region_means: list[dict[str, Any]] = field(default_factory=list)
+    feedback_quality: list[dict[str, Any]] = field(default_factory=list)
 
     def followed_by(self, later: "History") -> "History":
         widened = np.pad(self.design, ((0, 0), (0, later.design.shape[1] - self.design.shape[1])))
@@ -54,10 +55,11 @@ class History:
             np.vstack([widened, later.design]),
             np.vstack([self.carpet, later.carpet]),
             self.region_means + later.region_means,
+            self.feedback_quality + later.feedback_quality,
         )
 
     def first(self, n: int) -> "History":
-        parts = (self.design[:n], self.carpet[:n], self.region_means[:n])
+        parts = (self.design[:n], self.carpet[:n], self.region_means[:n], self.feedback_quality[:n])
         return History(self.rows[:n], self.feedback[:n], self.design_names, *parts)
 
 

@@ -199,8 +199,8 @@ class LiveFeed(Feed):
             row | quality for row, quality in zip(reply["volumes"], reply["quality"], strict=True)
         ]
         design, carpet = (unpack_array(reply[name]) for name in ("design", "carpet"))
-        means = reply.get("region_means", [])
-        return History(rows, reply["feedback"], reply["design_names"], design, carpet, means)
+        later = (reply.get(name, []) for name in ("region_means", "feedback_quality"))
+        return History(rows, reply["feedback"], reply["design_names"], design, carpet, *later)
 
     def _view(self, wish: Wish) -> MapView | None:
         try:

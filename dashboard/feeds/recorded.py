@@ -31,6 +31,7 @@ class RecordedFeed(Feed):
             np.column_stack(list(run.design.values()) or [np.zeros(0)]),
             run.carpet,
             run.region_means,
+            [] if run.info["blind"] else run.feedback_quality,
         )
         self._alarms = [asdict(alarm) for alarm in run.alarms]
         self._review = Review(run)

@@ -10,6 +10,7 @@ from PySide6.QtWidgets import QLabel, QSizePolicy, QTabWidget, QVBoxLayout, QWid
 
 from dashboard import theme
 from dashboard.feeds.data import RunData
+from dashboard.panels.feedback_plot import FeedbackPlot
 from dashboard.panels.matrix import MatrixView
 from dashboard.panels.plot import Plot, event_colours, key_text
 from rt.core.arrays import Floats
@@ -26,7 +27,7 @@ class PlotTabs(QTabWidget):
     def __init__(self, n_recorded: int) -> None:
         super().__init__()
         self._n_recorded = n_recorded
-        self.course, self.feedback = Plot("Time course", "signal"), Plot()
+        self.course, self.feedback = Plot("Time course", "signal"), FeedbackPlot()
         self.trials, self.design = Plot("Trial average", "% change"), Plot("Design: dark is least")
         self.carpet = Plot("Carpet: dark tissue above, bright below", "voxel")
         self.design.axes.getAxis("left").setWidth(112)
@@ -90,7 +91,10 @@ class PlotTabs(QTabWidget):
             label.setVisible(bool(colours))
         if page.isAncestorOf(self.course):
             self._show_course(course, tr_s, probe_title)
-            self._show_feedback(data, signals, times_s, course.get("events", []))
+            self.feedback.setVisible(bool(signals))
+            if signals:
+                name, events = self.signal.currentData(), course.get("events", [])
+                self.feedback.show_signal(name, signals[name], data.history, tr_s, events)
         elif page.isAncestorOf(self.carpet):
             self.carpet.show_picture(carpet_picture(data.history.carpet), len(rows) * tr_s)
         elif page is self.matrix:
@@ -130,24 +134,6 @@ class PlotTabs(QTabWidget):
         self.course.title.setText(title or "Time course")
         _draw(self.course, _COURSE, values, times_s, None, (theme.TEXT, ORANGE))
         self.course.show_blocks(course.get("events", []))
-
-    def _show_feedback(
-        self, data: RunData, signals: dict[str, Any], times_s: Floats, events: list[dict[str, Any]]
-    ) -> None:
-        self.feedback.setVisible(bool(signals))
-        if signals:
-            chart = series.feedback_chart(name := self.signal.currentData(), signals[name])
-            self.feedback.title.setText(chart.title)
-            self.feedback.set_unit(chart.unit)
-            _draw(
-                self.feedback,
-                chart,
-                chart.values(data.history.feedback),
-                times_s,
-                None,
-                (theme.CURSOR,),
-            )
-            self.feedback.show_blocks(events)
 
     def _show_traces(self, traces: Mapping[str, Floats], until_s: float) -> None:
         for sensor, plot in self.traces.items():

@@ -43,13 +43,19 @@ QUALITY_COLUMNS = (
 )
 TRIAL_COLUMNS = ("trial", "onset", "trial_type", "index")
 CARPET_VOXELS = 160
+_OF_A_SIGNAL = ("sd", "score", "cnr", "uncleaned")
+
+
+def feedback_quality_columns(signal: str) -> list[str]:
+    """A signal's columns of feedback_quality.tsv."""
+    return [f"{signal}_{measure}" for measure in _OF_A_SIGNAL]
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """Trials are numbered from 0 as they begin. This one's `values` were sent at volume `index`.
 
-    features: by signal, what each decoder was given.
+    sd: by signal, the uncertainty of its value. features: by signal, what each decoder was given.
     """
 
     number: int
@@ -58,6 +64,7 @@ class Trial:
     index: int
     values: Values = field(default_factory=dict)
     features: dict[str, Floats32] = field(default_factory=dict, repr=False)
+    sd: Values = field(default_factory=dict)
 
     @property
     def facts(self) -> Row:
@@ -72,6 +79,8 @@ class Result:
 
     design: the volume's design row, sampled at its start; NaN for what could not be measured.
     feedback: by name, as sent. `measured` is the participant's own, which differs under sham.
+    sd: by signal, the uncertainty of the participant's own value, in its unit.
+    feedback_quality: the volume's row of feedback_quality.tsv, without its index.
     condition: the one going on as the volume ends; None between events.
     quality: the volume's row of quality.tsv.
     slice_poses: (slice, 6), with preprocess.within_volume.
@@ -106,6 +115,8 @@ class Result:
     features: dict[str, Floats32] = field(default_factory=dict, repr=False)
     region_means: Values = field(default_factory=dict, repr=False)
     combined: Floats32 | None = field(default=None, repr=False)
+    sd: Values = field(default_factory=dict)
+    feedback_quality: Values = field(default_factory=dict, repr=False)
 
     @property
     def preprocessed(self) -> Floats32 | None:

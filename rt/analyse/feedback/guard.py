@@ -1,8 +1,8 @@
 """Takes out of a signal's voxels what the brain's means and the body explain.
 
-Each voxel has a ridge regression on those, a level, a trend and the task, from which old volumes
-fade. Only the first part is removed. A held breath can look just like the task, and then the prior
-decides: it expects a voxel to follow the brain's mean about one to one, from the first volume on.
+Each voxel has a ridge regression on those, a level, a trend and the task's blocks, from which old
+volumes fade. Only the first part is removed. A held breath can look just like the task, and then
+the prior decides: it expects a voxel to follow the brain's mean about one to one from the start.
 """
 
 import math
@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rt.analyse.feedback.blocks import BLOCK_COLUMNS, BlockRow
 from rt.analyse.feedback.nuisance import MEANS, Nuisance
 from rt.analyse.feedback.signals import Sample
 from rt.core.arrays import Array, Floats, Floats32
@@ -49,9 +50,17 @@ class Guard:
         self._products = np.zeros((0, len(at)))
         self._first: tuple[float, Floats] | None = None
         self._last_s = 0.0
+        self._numbers = np.full(BLOCK_COLUMNS, -1)
 
-    def update(self, sample: Sample, task: Floats) -> Floats32:
-        """The sample's (analysed voxels,) values, with the signal's own cleaned."""
+    def update(self, sample: Sample, task: Floats, blocks: BlockRow | None = None) -> Floats32:
+        """The sample's (analysed voxels,) values, with the signal's own cleaned.
+
+        With `blocks`, each has a height of its own beside its condition's.
+        """
+        if blocks:
+            for column in np.flatnonzero(blocks.numbers != self._numbers):
+                self._fold_away(len(self._sds) + column)
+            task, self._numbers = np.append(blocks.blocks, task), blocks.numbers
         own = sample.values[self._at].astype(np.float64)
         first_s, levels = self._first = self._first or (sample.time_s, own)
         rows, n_removed = self._rows((sample.time_s - first_s) / 60, task), len(self._expected)
@@ -71,6 +80,16 @@ class Guard:
         values = sample.values.copy()
         values[self._at] = own
         return values
+
+    def _fold_away(self, column: int) -> None:
+        """Free a finished block's column. The others keep the effects that they have beside it."""
+        if column >= len(self._products):
+            return
+        for gram, span in zip(self._gram, self._spans, strict=True):
+            shares = gram[column] / (gram[column, column] + (_NOISE_PERCENT / _SD_OF_THE_TASK) ** 2)
+            self._products[:, span] -= shares[:, None] * self._products[column, span]
+            gram -= shares[:, None] * gram[column]
+        self._products[column] = self._gram[:, column] = self._gram[:, :, column] = 0
 
     def _rows(self, minutes: float, task: Floats) -> Floats:
         means = [self._nuisance.mean_percent(name) for name in self._means]

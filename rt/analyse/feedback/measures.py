@@ -1,10 +1,10 @@
 """What several kinds of signal are built from."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
+from rt.analyse.feedback.cleaners import Cleaner
 from rt.analyse.feedback.cleaning import Despiker, Detrender
 from rt.analyse.feedback.signals import Sample
 from rt.core.arrays import Array, Floats, Floats32
@@ -12,30 +12,17 @@ from rt.core.arrays import Array, Floats, Floats32
 _REST_MEMORY_S, _TASK_WEIGHT = 40.0, 0.01
 
 
-class RegionMeans:
-    """Each region's weighted mean, cleaned. `weights` are (region, analysed voxel)."""
-
-    def __init__(self, weights: Sequence[Floats], is_detrended: bool, is_despiked: bool) -> None:
-        self.detrender = Detrender()
-        self.is_detrended = is_detrended
-        self._at = np.flatnonzero(np.any(weights, axis=0))
-        self._weights = np.array(weights)[:, self._at]
-        self._despiker = Despiker() if is_despiked else None
-
-    def update(self, sample: Sample) -> Floats:
-        """The (region,) means. If detrended, they vary about their values in the first volume."""
-        means = (self._weights * sample.values[self._at]).sum(axis=1)
-        if self.is_detrended:
-            change = self.detrender.update(sample.time_s, sample.motion, sample.task, means)
-            means = self.detrender.first + change
-        return self._despiker.update(means) if self._despiker else means
-
-
 class VoxelChanges:
-    """The chosen voxels' distance from baseline, as a percentage of the brain's first mean."""
+    """The chosen voxels' distance from baseline, as a percentage of the brain's first mean.
 
-    def __init__(self, at: Array, is_despiked: bool = False) -> None:
+    Without a `cleaner` they are detrended, as decoders are trained and earlier editions did.
+    """
+
+    def __init__(
+        self, at: Array, is_despiked: bool = False, cleaner: Cleaner | None = None
+    ) -> None:
         self._at = at
+        self._cleaner = cleaner
         self._despiker = Despiker() if is_despiked else None
         self._detrender = Detrender()
         self._percent = 0.0
@@ -44,7 +31,10 @@ class VoxelChanges:
         """Their (voxel,) changes in this volume."""
         self._percent = self._percent or _one_percent(sample.values)
         values = sample.values[self._at]
-        changes = self._detrender.update(sample.time_s, sample.motion, sample.task, values)
+        if self._cleaner:
+            changes = self._cleaner.update(sample, values.astype(np.float64)).change
+        else:
+            changes = self._detrender.update(sample.time_s, sample.motion, sample.task, values)
         changes = changes / self._percent
         return self._despiker.update(changes) if self._despiker else changes
 
@@ -92,6 +82,11 @@ def _one_percent(values: Floats32) -> float:
 def difference(values: Floats) -> float:
     """The first region's value, less that of the second if there is one."""
     return float(values[0] - values[1:].sum())
+
+
+def signs(values: Floats) -> Floats:
+    """The (region,) weights with which `difference` sums such values."""
+    return np.where(np.arange(len(values)) == 0, 1.0, -1.0)
 
 
 def correlation(a: Floats, b: Floats) -> float | None:

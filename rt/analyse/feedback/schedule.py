@@ -62,14 +62,14 @@ class Schedule:
 
     def is_pause(self, condition: str) -> bool:
         """Whether the condition is rest, by its name."""
-        return self._is_baseline(condition, ())
+        return self.is_baseline(condition, ())
 
     def phase(self, index: int, delay_s: float, baseline: Sequence[str]) -> Phase:
         middle_s = (index + 0.5) * self.tr_s
         condition = self.condition_at(middle_s - delay_s)
-        is_pause = self._is_baseline(condition, baseline)
+        is_pause = self.is_baseline(condition, baseline)
         # A response starts to rise well before its delay is over, which ends a baseline early.
-        is_clear = self._is_baseline(self.condition_at(middle_s - delay_s / 3), baseline)
+        is_clear = self.is_baseline(self.condition_at(middle_s - delay_s / 3), baseline)
         is_last = self.condition_at(middle_s + self.tr_s - delay_s) != condition
         return Phase(condition, is_pause and is_clear, not is_pause and bool(condition), is_last)
 
@@ -90,9 +90,10 @@ class Schedule:
         return np.asarray(last[1][index - first])
 
     def _is_task(self, baseline: Sequence[str]) -> list[bool]:
-        return [not self._is_baseline(name, baseline) for name in self.conditions]
+        return [not self.is_baseline(name, baseline) for name in self.conditions]
 
-    def _is_baseline(self, condition: str | None, baseline: Sequence[str]) -> bool:
+    def is_baseline(self, condition: str | None, baseline: Sequence[str]) -> bool:
+        """Whether a condition, or the gap between events, is among a signal's `baseline`."""
         names = {name.casefold() for name in baseline} or REST_NAMES
         if condition is not None and condition.casefold() in names:
             return True

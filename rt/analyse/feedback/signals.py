@@ -1,7 +1,7 @@
 """What a feedback signal is, and what it is given for each volume."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rt.analyse.feedback.schedule import Phase
 from rt.core.arrays import Floats, Floats32
@@ -23,6 +23,24 @@ class Sample:
     task: Floats
 
 
+class Reading(NamedTuple):
+    """A signal's value before shaping. If it has no `sd`, one is taken from its steps.
+
+    sd_percent: the same as a share of the region's intensity, by which a value is withheld.
+    uncleaned: the region's change in percent since the first volume, for the offline fit.
+    """
+
+    value: float
+    sd: float | None = None
+    sd_percent: float | None = None
+    uncleaned: float | None = None
+
+
+def reading(value: float | None) -> Reading | None:
+    """The reading of a value of which nothing more is known."""
+    return None if value is None else Reading(value)
+
+
 class Signal(Protocol):
-    def update(self, sample: Sample) -> float | None:
+    def update(self, sample: Sample) -> Reading | None:
         """The value from this volume and those before it, or None if there is none yet."""

@@ -8,12 +8,15 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from rt.analyse.anatomy.placement import Placement
-from rt.analyse.feedback.nuisance import Nuisance
+from rt.analyse.feedback.cleaners import Cleaner, Purpose
+from rt.analyse.feedback.noise import NoiseSources
 from rt.analyse.feedback.sampling import Sampler
 from rt.core.alarm import AlarmLog
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.geometry import Grid
 from rt.core.voxels import VoxelOrder
+from rt.study.config import FeedbackSettings
+from rt.study.config.editions import RulesSettings
 from rt.study.design.timing import Timing
 from rt.study.feedback.plan import Plan
 from rt.study.regions import Mask, Region, averaged_onto, share_within
@@ -26,6 +29,10 @@ class OutOfView(Exception):
     """A region or pattern lies outside the analysed brain."""
 
 
+class SelfCancelling(Exception):
+    """A signal is a region less itself."""
+
+
 class Site:
     """The voxels of one run. Its methods raise OutOfView, NotAligned or NotYet."""
 
@@ -36,12 +43,14 @@ class Site:
         timing: Timing,
         placement: Placement,
         alarms: AlarmLog,
-        nuisance: Nuisance,
+        noise: NoiseSources,
+        rules: RulesSettings,
     ) -> None:
         self.order = order
         self.grid = grid
         self.tr_s = timing.tr_s
-        self.nuisance = nuisance
+        self.noise, self.nuisance = noise, noise.nuisance
+        self.rules = rules
         self.weights: dict[str, list[Floats]] = {}  # of each signal's regions, for the record
         self.supports: dict[str, Floats] = {}  # of each decoder or pattern
         self.patterns: dict[str, Callable[[], Floats]] = {}  # what each decoder responds to
@@ -49,6 +58,22 @@ class Site:
         self._slice_times_s = timing.slice_times_s
         self._placement = placement
         self._alarms = alarms
+        self._cleaners: list[Cleaner] = []
+
+    def cleaner(
+        self, settings: FeedbackSettings, purpose: Purpose, regions: list[Floats]
+    ) -> Cleaner | None:
+        """What cleans the series of these (analysed voxels,) regions, from the third edition on."""
+        if self.rules.is_before(3):
+            return None
+        self._cleaners.append(Cleaner(settings, purpose, regions, self.order, self.noise))
+        return self._cleaners[-1]
+
+    def learn(self) -> None:
+        """Let the cleaning take in the volume in hand, once its feedback has left."""
+        self.noise.learn()
+        for cleaner in self._cleaners:
+            cleaner.learn()
 
     def regions(self, plan: Plan) -> list[Floats]:
         """The (analysed voxels,) weights of each of the signal's regions, which sum to 1."""

@@ -7,6 +7,7 @@ import numpy as np
 from rt.analyse.feedback.nuisance import MEANS
 from rt.core.arrays import Floats
 
+OF_THE_BODY = ("respiratory_belt", "heart_rate", "breathing_volume")
 _WINDOW_S, _LEAST_S, _EVERY_S = 180.0, 70.0, 10.0
 _LEAST_VOLUMES = 20
 _MOST_GAIN = 4.0  # a mean that is smaller beside the region is an effect, and no cause

@@ -24,7 +24,7 @@ class Yoke:
         if self._signal.delivery == "block":
             is_fresh, self._last_measured = measured[name] != self._last_measured, measured[name]
         else:
-            is_fresh = not is_held or (measured[name] is None and self._signal.delivery == "trial")
+            is_fresh = not is_held or measured[name] is None
             values = values if is_fresh else values | {name: self._last_sent}
         if (sent := values[name]) is not None:
             self._last_sent = sent

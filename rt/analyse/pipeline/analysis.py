@@ -8,6 +8,7 @@ import numpy as np
 from rt.analyse.anatomy.nuisance import TissueSignals
 from rt.analyse.anatomy.placement import Placement
 from rt.analyse.anatomy.stage import AnatomyStage
+from rt.analyse.feedback.noise import NoiseSources
 from rt.analyse.feedback.nuisance import Nuisance
 from rt.analyse.feedback.siting import Site
 from rt.analyse.physio.stage import PhysioStage
@@ -77,7 +78,10 @@ class Analysis:
         anatomy.place(grid, self._placement)
         self._nuisance = Nuisance(anatomy, physio, self._offsets_s, tr_s)
         self._models_physio = settings.physio.model and bool(physio.names)
-        self._site = Site(order, grid, layout.timing, self._placement, alarms, self._nuisance)
+        noise = NoiseSources(order, grid.voxel_mm, self._nuisance, feedback.schedule)
+        self._site = Site(
+            order, grid, layout.timing, self._placement, alarms, noise, settings.rules
+        )
         feedback.set_up(self._site)
         self.tissues = TissueSignals(confound_tissues(settings))
         if not anatomy.is_pending:
@@ -151,7 +155,7 @@ class Analysis:
         quality = self._quality.update(
             result, frame.received, frame, self._jumps.explains_change(index)
         )
-        layout.feedback.review(result, self._nuisance)
+        layout.feedback.review(result, frame.received, self._site)
         poses = frame.slice_motion.poses(layout.grid) if frame.slice_motion else None
         linked = self._linked.items() if result.status == "ok" else ()
         means: Values = {name: float(frame.values[at].mean(dtype=float)) for name, at in linked}

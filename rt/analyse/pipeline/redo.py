@@ -50,6 +50,8 @@ def redo(
                     result,
                     feedback=earlier.feedback,
                     measured=earlier.measured,
+                    sd=earlier.sd,
+                    feedback_quality=earlier.feedback_quality,
                     trials=earlier.trials,
                     alarms=earlier.alarms,
                     physio=earlier.physio,

@@ -1,5 +1,6 @@
 """What all outlets share."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from rt.core.alarm import Alarm
@@ -26,6 +27,8 @@ class Outlet(Sink):
         self._reported: set[str] = set()
         self._first_index = 0
         self._standing = dict.fromkeys(names, 0.0)
+        self._most_repeats: dict[str, float] = {}
+        self._fresh_at: dict[str, int] = {}
 
     def hears_of(self, run: Run) -> bool:
         return super().hears_of(run) and run.session.get("entry") not in self.silent_in
@@ -39,7 +42,16 @@ class Outlet(Sink):
         if not (self._settings.signals or self.has_fixed_signals):
             self._names = run.layout.study.settings.feedback_columns or self._names
         self._reported = set()
-        self._standing = dict.fromkeys(self._names, 0.0)
+        self._standing, self._fresh_at = dict.fromkeys(self._names, 0.0), {}
+        settings, tr_s = run.layout.study.settings, run.layout.timing.tr_s
+        # Zero is no reward, but it would be a wild value for an intensity.
+        self._most_repeats = {
+            signal.name: max(hold_s / tr_s + 1e-6, 1)
+            for signal in settings.feedback
+            if (hold_s := settings.quality.feedback_hold_s)
+            and signal.delivery == "continuous"
+            and signal.usual_range
+        }
 
     def feedback(self, run: Run, result: Result) -> None:
         if result.index >= self._first_index:
@@ -60,11 +72,16 @@ class Outlet(Sink):
         self._complain("bad_request", f"got a message that {problem}")
 
     def _without_nulls(self, result: Result) -> dict[str, float]:
-        """For protocols that cannot say "no value": the last one stands, but no trigger repeats."""
+        """For protocols that cannot say "no value": the last one stands, but no trigger repeats.
+
+        A continuous signal's stands for `quality.feedback_hold_s`, and then gives way to 0.
+        """
         for name in self._names:
+            is_trigger = name.endswith("_trigger") and name[: -len("_trigger")] in result.feedback
+            n_repeats = result.index - self._fresh_at.get(name, 0)
             if (value := result.feedback.get(name)) is not None:
-                self._standing[name] = value
-            elif name.endswith("_trigger") and name.removesuffix("_trigger") in result.feedback:
+                self._standing[name], self._fresh_at[name] = value, result.index
+            elif is_trigger or n_repeats > self._most_repeats.get(name, math.inf):
                 self._standing[name] = 0.0
         return dict(self._standing)
 

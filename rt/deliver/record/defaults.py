@@ -7,7 +7,12 @@ _AS_BEFORE: dict[str, dict[str, Any]] = {
     "input": {"find_start": False, "echo_weights": "first_volume"},
     "model": {"rest": [], "cca_weights": "restricted", "censor_jump_mm": 0.0},
     "inference": {"sequential_noise": "modelled"},
-    "quality": {"within_mm": 0.0, "feedback_follows_r": 1.0},
+    "quality": {
+        "within_mm": 0.0,
+        "feedback_follows_r": 1.0,
+        "feedback_sd_percent": 0.0,
+        "feedback_hold_s": 0.0,
+    },
     "rules": {"edition": 1},
     "preprocess": {"least_match": -1.0},
     "sham": {"triggers": "donor"},

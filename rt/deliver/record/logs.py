@@ -1,10 +1,11 @@
 """The tables beside volumes.tsv that gain a row with each volume, or with each trial."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from rt.core.result import QUALITY_COLUMNS, TRIAL_COLUMNS, Result, Values
+from rt.core.result import QUALITY_COLUMNS, TRIAL_COLUMNS, Result, Values, feedback_quality_columns
 from rt.deliver.record.arrivals import ARRIVAL_COLUMNS, arrival_row
 from rt.deliver.record.physio import PHYSIO_COLUMNS, physio_row
 from rt.deliver.record.rows import (
@@ -38,6 +39,11 @@ class Logs:
         )
         has_arrivals = (folder / "arrivals.tsv").exists() if run.is_catching_up else is_live
         columns |= {"arrivals": ARRIVAL_COLUMNS} if has_arrivals else {}
+        # A run that an earlier release began goes on without this table.
+        is_kept = not run.is_catching_up or (folder / "feedback_quality.tsv").exists()
+        if settings.feedback and is_kept:
+            each = (feedback_quality_columns(signal.name) for signal in settings.feedback)
+            columns["feedback_quality"] = ("index", *itertools.chain(*each))
         self._tables = {
             name: GrowingTable(folder / f"{name}.tsv", c) for name, c in columns.items()
         }
@@ -58,6 +64,7 @@ class Logs:
         rows: dict[str, dict[str, Any]] = {
             "feedback": index | self._as_cells(result.feedback),
             "feedback_measured": index | self._as_cells(result.measured),
+            "feedback_quality": index | self._as_cells(result.feedback_quality),
             "arrivals": arrival_row(result.index, self._run.mark),
             "physio": physio_row(result.index, result.physio),
             **self._measured_rows(result),

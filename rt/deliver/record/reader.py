@@ -101,6 +101,13 @@ class RecordedRun:
             ]
 
     @cached_property
+    def feedback_quality(self) -> list[Row]:
+        """The rows of feedback_quality.tsv. Earlier releases wrote none."""
+        if not (self.folder / "feedback_quality.tsv").exists():
+            return []
+        return self._rows("feedback_quality.tsv", {"index": int})[: len(self.volumes)]
+
+    @cached_property
     def volumes(self) -> list[Row]:
         """The rows of volumes.tsv."""
         return self._rows("volumes.tsv")

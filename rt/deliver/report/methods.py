@@ -48,7 +48,7 @@ def methods_paragraph(run: RecordedRun) -> str:
         f"{run.info['versions']['rtfmri']} (edition {settings.rules.edition}).",
         *preprocessing(run),
         *(_model(settings, run) if run.info["contrasts"] else ()),
-        *(_feedback_sentence(signal) for signal in settings.feedback),
+        *(_feedback_sentence(signal, settings) for signal in settings.feedback),
     ]
     if (anatomy := run.info["anatomy"]) and anatomy["state"] == "ready":
         source = "The EPI was normalised"
@@ -160,9 +160,11 @@ def _model(settings: Settings, run: RecordedRun) -> list[str]:
     return [*sentences, f"Maps were thresholded at {run.info['threshold']} ({tails} for t tests)."]
 
 
-def _feedback_sentence(signal: FeedbackSettings) -> str:
+def _feedback_sentence(signal: FeedbackSettings, settings: Settings) -> str:
     """A signal's kind and shaping, in short."""
     steps = [f"with {regressed(signal)} regressed out"] if signal.regress else []
+    is_modelled = signal.is_denoised and not settings.rules.is_before(3)
+    steps += ["cleaned by a Kalman filter with a height for each block"] * is_modelled
     steps += ["despiked"] * signal.despike
     steps += [f"averaged over {signal.smooth_volumes} volumes"] * (signal.smooth_volumes > 1)
     steps += ["scaled to between 0 and 1"] * (signal.scale != "none")

@@ -25,7 +25,7 @@ from rt.deliver.display.colours import (
 from rt.deliver.display.connectivity import matrix_of
 from rt.deliver.display.underlays import Underlay, anatomical_underlay
 from rt.deliver.record.reader import RecordedRun
-from rt.deliver.report import charts, pictures
+from rt.deliver.report import charts, feedback, pictures
 from rt.deliver.report.methods import methods_paragraph, region_line
 from rt.deliver.report.peaks import peak_courses
 from rt.deliver.report.verdict import judge, key_figures
@@ -58,6 +58,7 @@ def _of_the_run(run: RecordedRun, axis: charts.TimeAxis) -> dict[str, Any]:
         "conditions": axis.colours,
         "sections": _sections(run, axis),
         "is_blind": info["blind"],
+        "feedback_quality": feedback.quality_rows(run),
         "trials": [] if info["blind"] else _trial_rows(run),
         "matrix": matrix_of(info, run.region_means, run.volumes),
         "has_contrasts": bool(info["contrasts"]),

@@ -50,13 +50,15 @@ class Publisher(Sink):
 
     def feedback(self, run: Run, result: Result) -> None:
         if result.index >= run.n_sent:
-            fields = {"index": result.index, "values": result.feedback}
+            fields = {"index": result.index, "values": result.feedback, "sd": result.sd}
             self._send(
                 "feedback", run.name, fields | {"condition": result.condition, "run_id": run.id}
             )
             for trial in result.trials:
                 self._send(
-                    "trial", run.name, trial.facts | {"values": trial.values, "run_id": run.id}
+                    "trial",
+                    run.name,
+                    trial.facts | {"values": trial.values, "sd": trial.sd, "run_id": run.id},
                 )
             self._let_it_leave(
                 b"trial" if result.trials and self._is_wanted(b"trial") else b"feedback"

@@ -65,8 +65,8 @@ class Replies:
         reply = _entry(state, index, "values", state.feedback if state else [])
         is_last = index is not None and index == reply["n_volumes"] - 1
         if state and state.seems_aborted and met_at_s > state.last_at_s and not is_last:
-            return reply | {"found": False, "values": None}
-        return reply
+            return reply | {"found": False, "values": None, "sd": None}
+        return reply | {"sd": state.sd[reply["index"]] if state and reply["found"] else None}
 
     def trial(self, number: int, met_at_s: float) -> dict[str, Any]:
         """It is given to whoever would be given the feedback of its volume."""
@@ -91,6 +91,7 @@ class Replies:
             "volumes": journal.rows[since:stop],
             "quality": journal.quality[since:stop],
             "feedback": [] if _is_blind(state) else state.feedback[since:stop],
+            "feedback_quality": [] if _is_blind(state) else state.feedback_quality[since:stop],
             "region_means": [] if _is_blind(state) else journal.region_means[since:stop],
             "design_names": names,
             "design": pack_array(design),

@@ -44,6 +44,8 @@ class RunState:
     n_events: int = 0
     advice: "Advice | None" = None
     feedback: list[Values] = field(default_factory=list)
+    sd: list[Values] = field(default_factory=list)
+    feedback_quality: list[Values] = field(default_factory=list)
     trials: dict[int, dict[str, Any]] = field(default_factory=dict)  # as sent, by number
     maps: "dict[str, Maps]" = field(default_factory=dict)
 
@@ -102,9 +104,12 @@ class LiveState(Sink):
 
     def feedback(self, run: Run, result: Result) -> None:
         state = self.require_run()
+        state.sd.append(result.sd)
+        state.feedback_quality.append(result.feedback_quality)
         state.feedback.append(result.feedback)
         state.trials |= {
-            each.number: each.facts | {"values": each.values} for each in result.trials
+            each.number: each.facts | {"values": each.values, "sd": each.sd}
+            for each in result.trials
         }
         if not run.is_catching_up:
             state.is_stalled, state.last_at_s = False, time.perf_counter()

@@ -13,8 +13,6 @@ from rt.study.config import FeedbackSettings
 from rt.study.config.kinds import KINDS
 from rt.study.feedback.decoder import is_weights_image, read_decoder
 
-_ALWAYS_DETRENDED = ("z", "similarity", "decoder")
-
 
 def checklist(run: RecordedRun) -> list[tuple[str, str]]:
     """Each item's number and name, and its text. Square brackets mark what only the lab knows."""
@@ -66,7 +64,6 @@ def _processing(run: RecordedRun) -> str:
         )
     for signal in settings.feedback:
         steps = [f"the effect of {regressed(signal)} was regressed out"] if signal.regress else []
-        is_by_default = signal.kind not in ("mean", "plugin", "recorded")
         if signal.delivery == "trial":
             steps.append(
                 "each trial's response was fitted by least squares against the other trials and a "
@@ -74,9 +71,9 @@ def _processing(run: RecordedRun) -> str:
             )
         elif _is_held_against_rest(signal):
             steps.append("each voxel's mean in recent rest was subtracted, with a memory of 40 s")
-        elif signal.kind in _ALWAYS_DETRENDED or (
-            is_by_default if signal.detrend is None else signal.detrend
-        ):
+        elif signal.is_denoised and not settings.rules.is_before(3):
+            steps.append(_denoising(run, signal))
+        elif signal.is_denoised or signal.decoder:
             steps.append(
                 "a level, a linear trend and the effect of six motion parameters were removed by "
                 "recursive ridge regression with a memory of 128 s"
@@ -86,12 +83,26 @@ def _processing(run: RecordedRun) -> str:
             steps.append(
                 f"the last value was held while the head moved over {signal.hold_fd_mm:g} mm"
             )
+        if (limit := settings.quality.feedback_sd_percent) and (
+            signal.is_denoised or signal.decoder
+        ):
+            steps.append(f"no value was sent for a volume whose noise had an SD over {limit:g}%")
         cleaning = listed(steps) if steps else "no drift or artefact was removed"
         sentences.append(f'For "{signal.name}", {cleaning}.')
     left = ["Slice timing"] + ["distortion"] * (not run.info.get("distortion"))
-    if not any("physio" in signal.regress for signal in settings.feedback):
+    is_modelled = settings.physio.is_used and not settings.rules.is_before(3)
+    if not any("physio" in s.regress or (is_modelled and s.is_denoised) for s in settings.feedback):
         left += ["pulse", "breathing"]
     return " ".join([*sentences, f"{listed(left)} {'were' if left[1:] else 'was'} not corrected."])
+
+
+def _denoising(run: RecordedRun, signal: FeedbackSettings) -> str:
+    removed = ["drift", "the effect of six motion parameters and their steps"]
+    if signal.roi and signal.kind != "similarity" and run.events:
+        removed.append("the noise shared with parcels of the brain over 10 mm away")
+    removed += ["white matter and CSF signals"] * bool(run.anatomy)
+    removed += ["the recorded physiology"] * run.settings.physio.is_used
+    return f"a Kalman filter in which each block had its own height removed {listed(removed)}"
 
 
 def _is_held_against_rest(signal: FeedbackSettings) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from rt.deliver.display import series, wording
 from rt.deliver.display.colours import condition_colours
 from rt.deliver.record.reader import RecordedRun
-from rt.deliver.report import charts
+from rt.deliver.report import charts, feedback
 from rt.derive.session import regulation
 from rt.study.config import FeedbackSettings
 
@@ -25,6 +25,7 @@ class SignalPart:
     blocks: dict[str, list[tuple[str, float]]] = field(default_factory=dict)
     rows: list[list[str]] = field(default_factory=list)
     follows: list[tuple[str, list[tuple[str, bool]]]] = field(default_factory=list)
+    quality: list[list[str]] = field(default_factory=list)
     courses: list[charts.Figure | None] = field(default_factory=list)
 
     @property
@@ -44,6 +45,8 @@ class SignalPart:
         self.rows += _regulation_rows(label + " (sham, as sent)" * is_sham, blocks)
         if is_sham:
             self.rows += _regulation_rows(f"{label} (own)", regulation.blocks_of(run, signal, own))
+        if run.feedback_quality:
+            self.quality.append([label, *feedback.quality_row(run, signal)])
         if np.isfinite(sent).any():
             closeness = regulation.following(run, sent)
             self.follows.append((label, [(_number(r), abs(r) > _CLOSE_R) for r in closeness]))

@@ -12,6 +12,7 @@ _DEFAULTS_BEFORE: dict[int, dict[str, dict[str, Any]]] = {
     3: {
         "input": {"echo": 1, "echo_weights": "first_volume"},
         "model": {"censor_jump_mm": 0.0},
+        "quality": {"feedback_sd_percent": 0.0, "feedback_hold_s": 0.0},
     },
 }
 

@@ -127,6 +127,13 @@ class FeedbackSettings(Section):
         return self.kind == "mean" and not self.minus and is_unshaped
 
     @property
+    def is_denoised(self) -> bool:
+        """Whether its drift and noise are removed volume by volume, other than for a decoder."""
+        if self.delivery == "trial":
+            return False
+        return KINDS[self.kind].is_denoised if self.detrend is None else self.detrend
+
+    @property
     def columns(self) -> list[str]:
         return [self.name, *filter(None, [self.trigger_name])]
 

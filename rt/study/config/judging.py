@@ -26,6 +26,8 @@ class QualitySettings(Section):
     task_motion_r: float = Field(default=0.6, gt=0, le=1)
     task_motion_mm: Positive = 0.2
     feedback_follows_r: float = Field(default=0.75, gt=0, le=1)
+    feedback_sd_percent: float = Field(default=1.5, ge=0)
+    feedback_hold_s: float = Field(default=6.0, ge=0)
     breathing_per_minute: tuple[Rate, Rate] = (12, 25)
     usable_fd_mm: Positive = 0.3
     usable_minutes: Positive | None = None

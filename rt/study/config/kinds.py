@@ -8,7 +8,9 @@ class Kind(NamedTuple):
 
     `keys` are the one that it needs, then the others that only some kinds take. `wording` ends
     "The feedback was ...". Displays span `usual_range`, and label it with `unit`. One that
-    `has_trials` can be delivered by the trial.
+    `has_trials` can be delivered by the trial. One that `is_screened` passes over the volumes
+    in which the whole brain is jolted, having no uncertainty in percent of its own to go by.
+    One that `is_denoised` has drift and noise removed unless `detrend` is false.
     """
 
     keys: str
@@ -16,6 +18,8 @@ class Kind(NamedTuple):
     usual_range: tuple[float, float] | None = None
     unit: str = "value"
     has_trials: bool = True
+    is_screened: bool = False
+    is_denoised: bool = False
 
 
 RECORDED = "recorded"  # read from a table, so it has no file among those that are computed
@@ -23,17 +27,20 @@ KINDS = {
     "mean": Kind("roi minus detrend despike", "the mean of a region"),
     "percent_change": Kind(
         "roi minus detrend despike baseline_blocks",
-        "a region's percent change from the preceding baseline",
+        "a region's percent change from baseline",
         (-2.0, 2.0),
         "%",
+        is_denoised=True,
     ),
-    "z": Kind("roi minus despike", "a region's activation z", (-4.0, 4.0), "z"),
+    "z": Kind("roi minus despike", "a region's activation z", (-4.0, 4.0), "z", is_denoised=True),
     "connectivity": Kind(
         "rois detrend despike window_volumes",
         "the windowed correlation of two regions",
         (-1.0, 1.0),
         "r",
         has_trials=False,
+        is_screened=True,
+        is_denoised=True,
     ),
     "coupling": Kind(
         "rois detrend despike window_s",
@@ -41,12 +48,22 @@ KINDS = {
         (-0.5, 0.5),
         "r²",
         has_trials=False,
+        is_screened=True,
+        is_denoised=True,
     ),
-    "similarity": Kind("pattern roi despike", "the similarity to a pattern", (-1.0, 1.0), "r"),
+    "similarity": Kind(
+        "pattern roi despike",
+        "the similarity to a pattern",
+        (-1.0, 1.0),
+        "r",
+        is_screened=True,
+        is_denoised=True,
+    ),
     "decoder": Kind(
         "decoder target intercept log_odds despike",
         "a linear decoder's class probability",
         (0.0, 1.0),
+        is_screened=True,
     ),
     "plugin": Kind("plugin roi options timeout_ms", has_trials=False),
     RECORDED: Kind("file"),

@@ -58,6 +58,11 @@ def load_plan(
         if name.casefold() not in known:
             hint = suggestion(name, [*conditions, "rest"])
             raise SettingsError(f'The baseline "{name}" of "{signal.name}" is no condition. {hint}')
+    if signal.minus and signal.minus == signal.roi and not settings.rules.is_before(3):
+        raise SettingsError(
+            f'"{signal.name}" is a region minus the same region, so it would always be 0. '
+            "Give minus another region, or leave it out."
+        )
     plan = Plan(
         signal, [read_region(region, not settings.rules.is_first) for region in signal.regions]
     )

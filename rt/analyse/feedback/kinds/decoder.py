@@ -10,7 +10,7 @@ from scipy import special
 
 from rt.analyse.anatomy.placement import NotAligned
 from rt.analyse.feedback.measures import RestChanges, VoxelChanges, VoxelValues
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import TrialSignal
 from rt.core.arrays import Floats
@@ -46,14 +46,15 @@ class _Classifier:
             pattern = Image(decoder.name, decoder.patterns[self._target], own.affine, own)
             site.show_pattern(plan, pattern)
 
-    def value(self, changes: Floats) -> float:
+    def value(self, changes: Floats) -> Reading:
         """From the (at,) voxels' changes in percent."""
         if self._sampler:
             changes = self._features[self._settings.name] = self._sampler(changes)
         scores = self._weights @ changes + self._intercepts
         if self._settings.log_odds:
-            return float(scores[self._target] - special.logsumexp(np.delete(scores, self._target)))
-        return float(special.softmax(scores)[self._target])
+            others = special.logsumexp(np.delete(scores, self._target))
+            return Reading(float(scores[self._target] - others))
+        return Reading(float(special.softmax(scores)[self._target]))
 
 
 class Signal:
@@ -64,7 +65,7 @@ class Signal:
         kind = VoxelChanges if plan.preparation.rest_delay_s is None else RestChanges
         self._changes = kind(self._classifier.at, plan.settings.despike)
 
-    def update(self, sample: Sample) -> float:
+    def update(self, sample: Sample) -> Reading:
         return self._classifier.value(self._changes.update(replace(sample, task=sample.task[:0])))
 
 

@@ -4,8 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from rt.analyse.feedback.measures import RegionMeans, difference
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.measures import difference, signs
+from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
+from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
 from rt.core.arrays import Floats
@@ -13,35 +14,49 @@ from rt.study.feedback.plan import Plan
 
 
 class Signal:
-    """Compares with the last finished baseline blocks or, until one is, the first so far."""
+    """Compares with the cleaning's own baseline, which rests on all of the run so far.
+
+    Without that, or if several `baseline_blocks` are asked for, it compares with the last finished
+    baseline blocks or, until one is, the first so far.
+    """
 
     def __init__(self, plan: Plan, site: Site) -> None:
         settings, weights = plan.settings, site.regions(plan)
-        self._means = RegionMeans(weights, settings.detrend is not False, settings.despike)
+        self._means = CleanedMeans(settings, site, weights, "response")
+        self._is_modelled = bool(self._means.cleaner) and settings.baseline_blocks == 1
+        self._is_detrended = settings.is_denoised
         # Each block is the sums of the regions' means, and lastly its count of volumes.
         self._finished: deque[Floats] = deque(maxlen=settings.baseline_blocks)
         self._current = np.zeros(len(weights) + 1)
 
-    def update(self, sample: Sample) -> float | None:
-        means = self._means.update(sample)
+    def update(self, sample: Sample) -> Reading | None:
+        found = self._means.update(sample)
         if sample.phase.is_baseline:
-            self._current += [*means, 1]
+            self._current += [*found.means, 1]
         elif self._current[-1]:
             self._finished.append(self._current)
             self._current = np.zeros_like(self._current)
-        totals = np.sum(self._finished, axis=0) if self._finished else self._current
-        if not totals[-1]:
+        if not (self._finished or self._current[-1]):
             return None
-        baseline = totals[:-1] / totals[-1]
-        level = self._means.detrender.level if self._means.is_detrended else baseline
-        return difference(100 * (means - baseline) / level) if (level > 0).all() else None
+        baseline = found.first if self._is_modelled else self._baseline()
+        level = found.level if self._is_detrended else baseline
+        if not level.min() > 0:
+            return None
+        value = difference(100 * (found.means - baseline) / level)
+        return Reading(value, found.sd_percent, found.sd_percent, found.uncleaned_percent)
+
+    def _baseline(self) -> Floats:
+        totals = np.sum(self._finished, axis=0) if self._finished else self._current
+        return np.asarray(totals[:-1] / totals[-1])
 
 
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Gives the region's response, as a percentage of its mean over the trial's volumes."""
 
-    def judge(estimate: Estimate) -> float | None:
-        level = estimate.level
-        return difference(100 * estimate.effect / level) if (level > 0).all() else None
+    def judge(estimate: Estimate) -> Reading | None:
+        if not ((level := estimate.level) > 0).all():
+            return None
+        sd = estimate.sd(100 * signs(level) / level)
+        return Reading(difference(100 * estimate.effect / level), sd, sd)
 
-    return TrialSignal(RegionMeans(site.regions(plan), False, plan.settings.despike).update, judge)
+    return TrialSignal(RegionMeans(site.regions(plan), plan.settings.despike).update, judge)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.signals import Reading, Sample, reading
 from rt.analyse.feedback.siting import Site
 from rt.study.feedback.plan import Plan, given
 
@@ -17,11 +17,12 @@ class Signal:
         layout = np.vstack([site.order.coordinates, *weights]).tobytes()
         self._plugin.begin(layout, shape=grid.shape, affine=grid.affine.tolist(), tr_s=site.tr_s)
 
-    def update(self, sample: Sample) -> float | None:
-        return self._plugin.update(
+    def update(self, sample: Sample) -> Reading | None:
+        value = self._plugin.update(
             sample.values.tobytes(),
             index=sample.index,
             condition=sample.phase.condition,
             is_baseline=sample.phase.is_baseline,
             motion=sample.motion.tolist(),
         )
+        return reading(value)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rt.analyse.feedback.measures import VoxelChanges, VoxelValues, correlation
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.signals import Reading, Sample, reading
 from rt.analyse.feedback.siting import OutOfView, Site
 from rt.analyse.feedback.trials.fit import TrialSignal
 from rt.core.arrays import Array, Floats
@@ -17,17 +17,19 @@ class Signal:
 
     def __init__(self, plan: Plan, site: Site) -> None:
         at, self._pattern = _placed(plan, site)
-        self._changes = VoxelChanges(at, plan.settings.despike)
+        region = np.bincount(at, minlength=site.order.size) / len(at)
+        cleaner = site.cleaner(plan.settings, "pattern", [region])
+        self._changes = VoxelChanges(at, plan.settings.despike, cleaner)
 
-    def update(self, sample: Sample) -> float | None:
-        return correlation(self._changes.update(sample), self._pattern)
+    def update(self, sample: Sample) -> Reading | None:
+        return reading(correlation(self._changes.update(sample), self._pattern))
 
 
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Correlates each voxel's response with the pattern."""
     at, pattern = _placed(plan, site)
     values = VoxelValues(at, plan.settings.despike)
-    return TrialSignal(values.update, lambda estimate: correlation(estimate.effect, pattern))
+    return TrialSignal(values.update, lambda found: reading(correlation(found.effect, pattern)))
 
 
 def _placed(plan: Plan, site: Site) -> tuple[Array, Floats]:

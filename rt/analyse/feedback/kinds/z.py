@@ -2,34 +2,46 @@
 
 import numpy as np
 
-from rt.analyse.feedback.measures import RegionMeans
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
+from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
 from rt.analyse.inference.zscores import t_to_z
 from rt.study.feedback.plan import Plan
 
+_FEWEST_VOLUMES = 6  # to measure the noise on
+
 
 class Signal:
-    """Gives the distance from the fitted baseline, in standard deviations of the residuals."""
+    """Gives the percent change from baseline over its own SD.
+
+    Before the third edition, it is the distance from the fitted baseline over the residuals' SD.
+    """
 
     def __init__(self, plan: Plan, site: Site) -> None:
-        first, *others = site.regions(plan)
-        self._means = RegionMeans([first - sum(others)], True, plan.settings.despike)
+        first, *others = weights = site.regions(plan)
+        weights = [first - sum(others)] if site.rules.is_before(3) else weights
+        self._means = CleanedMeans(plan.settings, site, weights, "response")
+        self._n_seen = 0
 
-    def update(self, sample: Sample) -> float | None:
-        detrender = self._means.detrender
-        change, sd = self._means.update(sample) - detrender.first, detrender.noise_sd()
-        return float(change[0] / sd[0]) if sd is not None and sd[0] > 0 else None
+    def update(self, sample: Sample) -> Reading | None:
+        found = self._means.update(sample)
+        change, self._n_seen = found.means - found.first, self._n_seen + 1
+        if detrender := self._means.detrender:
+            sd = detrender.noise_sd()
+            return Reading(float(change[0] / sd[0]), 1.0) if sd is not None and sd[0] > 0 else None
+        percent = found.in_percent(change)
+        if percent is None or not found.sd_percent or self._n_seen < _FEWEST_VOLUMES:
+            return None
+        return Reading(percent / found.sd_percent, 1.0, found.sd_percent, found.uncleaned_percent)
 
 
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Gives the z of the region's response, as if the noise were white."""
 
-    def judge(estimate: Estimate) -> float | None:
+    def judge(estimate: Estimate) -> Reading | None:
         t, df = estimate.t()
-        return float(t_to_z(t, df)[0]) if np.isfinite(t[0]) else None
+        return Reading(float(t_to_z(t, df)[0]), 1.0) if np.isfinite(t[0]) else None
 
     first, *others = site.regions(plan)
-    means = RegionMeans([first - sum(others)], False, plan.settings.despike)
-    return TrialSignal(means.update, judge)
+    return TrialSignal(RegionMeans([first - sum(others)], plan.settings.despike).update, judge)

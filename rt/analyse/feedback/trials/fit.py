@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rt.analyse.feedback.signals import Sample
+from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.trials.clock import Due
+from rt.analyse.feedback.uncertainty import lag_one
 from rt.core.arrays import Array, Floats
 
 # Of the trial's response: how much must have been scanned, and how much the rest must not explain.
@@ -38,6 +39,16 @@ class Estimate:
         """Each value's mean over the volumes."""
         return np.mean(self.rows, axis=0, dtype=np.float64)
 
+    def sd(self, weights: Floats) -> float | None:
+        """The standard error of `weights @ effect`, in noise that resembles the residuals."""
+        effects, _, rank, _ = np.linalg.lstsq(self.design, series := np.array(self.rows) @ weights)
+        residuals, df = series - self.design @ effects, len(series) - int(rank)
+        if df < 1:
+            return None
+        lags = np.abs(np.subtract.outer(*[np.arange(len(series))] * 2))
+        gain = self.blend @ lag_one(residuals) ** lags @ self.blend
+        return float(np.sqrt(residuals @ residuals / df * gain))
+
     def t(self) -> tuple[Floats, int]:
         """Each effect over its standard error, which is NaN if there is none, and the df."""
         effects, _, rank, _ = np.linalg.lstsq(self.design, values := np.array(self.rows, float))
@@ -50,7 +61,7 @@ class TrialSignal:
     """Holds what `measure` takes from each recent volume, and has `judge` make a trial's value."""
 
     def __init__(
-        self, measure: Callable[[Sample], Array], judge: Callable[[Estimate], float | None]
+        self, measure: Callable[[Sample], Array], judge: Callable[[Estimate], Reading | None]
     ) -> None:
         self._measure = measure
         self._judge = judge
@@ -65,7 +76,7 @@ class TrialSignal:
         while (oldest := next(iter(self._held), first)) < first:
             del self._held[oldest]
 
-    def value(self, due: Due) -> float | None:
+    def value(self, due: Due) -> Reading | None:
         """None if too many of its volumes are lacking, or it cannot be told from the rest."""
         usable = [k for k in range(len(due.design)) if due.first + k in self._held]
         own, rest = (design := due.design[usable])[:, 0], design[:, 1:]

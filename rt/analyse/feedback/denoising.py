@@ -1,0 +1,169 @@
+"""One causal model of regulation, drift, motion and noise, of which only the last three go.
+
+    y = regulation + activity + white noise + drift + regressors @ effects
+
+Each block has a height of its own, so a change of effort is never taken for drift. What is sent
+is y less the estimated drift and regressors, and never the estimate of the regulation.
+
+The model's constants are fixed, in percent, so the filter is linear in y: values may come in any
+unit, and a difference of two series is cleaned just as each is. They were chosen on real runs.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rt.analyse.feedback.blocks import BLOCK_COLUMNS, CONDITION_COLUMNS, BlockRow
+from rt.analyse.feedback.kalman import KalmanFilter
+from rt.core.arrays import Floats
+
+_LEVEL, _SLOPE, _ACTIVITY, _WANDER, _LATENCY, _PAUSE = range(6)
+_CONDITIONS = slice(6, 6 + CONDITION_COLUMNS)
+_BLOCKS = slice(_CONDITIONS.stop, _CONDITIONS.stop + BLOCK_COLUMNS)
+_REGRESSORS = _BLOCKS.stop
+
+# Standard deviations in percent.
+_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 1.0 / 300
+_SD_OF_THE_SLOPES_WALK = 0.2 / 100**1.5  # alone it moves the level by 0.1% in 100 s
+_SD_OF_A_CONDITION, _SD_OF_A_BLOCK, _SD_OF_THE_LATENCY = 2.0, 1.0, 1.0
+_SD_OF_THE_WANDER, _WANDER_S = 0.4, 12.0  # of effort within a block
+_SD_OF_THE_TASKS_LEAK = 0.006
+
+
+@dataclass(frozen=True)
+class Priors:
+    """SDs in percent: of white noise, of the level's walk in 10 s, and of activity at any time."""
+
+    white: float
+    walk: float
+    activity: float
+    activity_s: float
+
+
+IN_BLOCKS = Priors(white=0.2, walk=0.09, activity=0.16, activity_s=6.0)
+AT_ANY_TIME = Priors(white=0.2, walk=0.04, activity=1.2, activity_s=15.0)
+OF_VOXELS = Priors(white=0.6, walk=0.12, activity=0.3, activity_s=6.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """A volume's part in the model. Its white noise has `unrest` times the usual variance."""
+
+    time_s: float
+    design: BlockRow
+    regressors: Floats
+    unrest: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Denoised:
+    """`change` and `surprise` are (series,), in the unit of the values.
+
+    surprise: how far the volume lay from its prediction, over the SD that the model expected.
+    sd_percent: of the change's error, if the surprises have an SD of one percent.
+    """
+
+    change: Floats
+    surprise: Floats
+    sd_percent: float
+
+
+class Denoiser:
+    """`effect_sds` are in percent for a unit of each regressor. `learn` follows each `clean`."""
+
+    def __init__(self, priors: Priors, effect_sds: Floats, first: Floats) -> None:
+        self._priors = priors
+        self._first = first
+        sds = np.zeros(_REGRESSORS)
+        sds[[_LEVEL, _SLOPE]] = _SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S
+        sds[[_ACTIVITY, _WANDER]] = priors.activity, _SD_OF_THE_WANDER
+        sds[_LATENCY], sds[_PAUSE : _CONDITIONS.stop] = _SD_OF_THE_LATENCY, _SD_OF_A_CONDITION
+        self._filter = KalmanFilter(np.append(sds, effect_sds), len(first))
+        self._numbers = np.full(BLOCK_COLUMNS, -1)
+        self._last_s: float | None = None
+        self._unlearnt: tuple[Floats, float, Floats] | None = None
+        self._protected: tuple[Floats, Floats] | None = None
+
+    @property
+    def condition_heights(self) -> Floats:
+        """Each series' response to each condition so far, as (CONDITION_COLUMNS, series)."""
+        return self._filter.mean[_CONDITIONS]
+
+    def clean(self, row: Row, values: Floats) -> Denoised:
+        """The (series,) values' distance from baseline, from this volume and those before it."""
+        self._advance(row)
+        of_noise, of_signal = self._loadings(row)
+        noise, with_noise = self._filter.predict(of_noise)
+        signal, with_signal = self._filter.predict(of_signal)
+        with_both, white = with_noise + with_signal, self._priors.white**2 * row.unrest
+        variance = float((of_noise + of_signal) @ with_both) + white
+        change = values - self._first - noise
+        innovation, shared = change - signal, float(of_noise @ with_both)
+        self._unlearnt = with_both, variance, innovation
+        change -= shared / variance * innovation
+        if self._protected:
+            change += self._leak(*self._protected, with_noise - shared / variance * with_both)
+        unknown = max(float(of_noise @ with_noise) - shared**2 / variance, 0.0)
+        sd_percent = math.sqrt(unknown + white + IN_BLOCKS.activity**2)
+        return Denoised(change, innovation / math.sqrt(variance), sd_percent)
+
+    def learn(self, patterns: Floats | None = None) -> None:
+        """Take in the volume just cleaned. This is the slow half, and feedback need not wait.
+
+        `patterns` is (pattern, regressor): what the task does to the last regressors. From the
+        next volume on, whatever looks like those is not taken for noise.
+        """
+        if self._unlearnt is None:
+            return
+        self._filter.correct(*self._unlearnt)
+        self._unlearnt = self._protected = None
+        if patterns is not None and len(patterns):
+            rows = np.zeros((len(patterns), len(self._filter.mean)))
+            rows[:, -patterns.shape[1] :] = patterns
+            covariance = np.array([self._filter.predict(each)[1] for each in rows]) @ rows.T
+            self._protected = rows, covariance + _SD_OF_THE_TASKS_LEAK**2 * np.eye(len(rows))
+
+    def _leak(self, patterns: Floats, covariance: Floats, with_noise: Floats) -> Floats:
+        """How much of the estimated noise goes, once the patterns are known to add nothing to it.
+
+        Regulation wakes a network, which then predicts the region as well as any noise does.
+        """
+        assert self._unlearnt
+        with_both, variance, innovation = self._unlearnt
+        gain = patterns @ with_both / variance
+        effects = patterns @ self._filter.mean + gain[:, None] * innovation
+        covariance = covariance - variance * gain[:, None] * gain
+        return np.asarray(np.linalg.solve(covariance, patterns @ with_noise) @ effects)
+
+    def _advance(self, row: Row) -> None:
+        self.learn()
+        if self._last_s is not None:
+            self._filter.advance(*_dynamics(self._priors, round(row.time_s - self._last_s, 6)))
+        self._last_s = row.time_s
+        if (numbers := row.design.numbers) is not self._numbers:
+            new, self._numbers = np.flatnonzero(numbers != self._numbers), numbers
+            self._filter.renew(_BLOCKS.start + new, _SD_OF_A_BLOCK)
+
+    def _loadings(self, row: Row) -> tuple[Floats, Floats]:
+        """The (state,) weights of what is removed, and of what is kept."""
+        (of_noise, of_signal), design = np.zeros((2, len(self._filter.mean))), row.design
+        of_noise[_LEVEL], of_noise[_REGRESSORS:] = 1, row.regressors
+        effort = design.conditions.sum() + design.pause
+        of_signal[_ACTIVITY : _PAUSE + 1] = 1, effort, design.slope_per_s, design.pause
+        of_signal[_CONDITIONS], of_signal[_BLOCKS] = design.conditions, design.blocks
+        return of_noise, of_signal
+
+
+@functools.lru_cache(maxsize=64)
+def _dynamics(priors: Priors, step_s: float) -> tuple[Floats, Floats]:
+    """The transition of level, slope, activity and wander over a step, and the noise it adds."""
+    decays = np.exp(-step_s / np.array([priors.activity_s, _WANDER_S]))
+    transition = np.diag([1, 1, *decays])
+    transition[_LEVEL, _SLOPE] = step_s
+    added = np.diag([0, 0, *(np.square([priors.activity, _SD_OF_THE_WANDER]) * (1 - decays**2))])
+    integrated = np.array([[step_s**3 / 3, step_s**2 / 2], [step_s**2 / 2, step_s]])
+    added[:_ACTIVITY, :_ACTIVITY] = _SD_OF_THE_SLOPES_WALK**2 * integrated
+    added[_LEVEL, _LEVEL] += priors.walk**2 * step_s / 10
+    return transition, added

@@ -1,0 +1,72 @@
+"""The brain in a few hundred parcels, whose means show the noise that a region shares with them."""
+
+import numpy as np
+from scipy import ndimage
+
+from rt.core.arrays import Array, Booleans, Floats, Floats32
+from rt.core.compute.kernels import kernel
+from rt.core.voxels import VoxelOrder
+
+_CUBES, _SMALLEST_EDGE_MM = 170, 14.0  # whole cubes that a brain holds; its rim adds parts of more
+_SMALLEST_SHARE = 0.025  # of a cube. Less is mostly thermal noise.
+_MARGIN_MM = 10.0
+_FAINT_WEIGHT = 0.05  # of a region's greatest
+# A parcel's unit is the step from volume to volume that is usual for its size in a still head.
+_USUAL_STEP_PERCENT, _USUAL_ML = 0.4, 2.0
+_DARK_SHARE = 0.1  # of the brain's mean. Changes in percent would be huge below it.
+
+
+class Parcels:
+    """Cubes, each split into its brighter and its darker voxels, which roughly parts the tissues.
+
+    `first` is the (analysed voxels,) volume that they are drawn on and measured against. A
+    volume's `gain` is what preprocessing has scaled its signals by.
+    """
+
+    def __init__(self, order: VoxelOrder, voxel_mm: Floats, first: Floats32, gain: float) -> None:
+        self._order = order
+        self._margins = np.ceil(_MARGIN_MM / voxel_mm).astype(int)
+        edge_mm = max(np.cbrt(order.size * voxel_mm.prod() / _CUBES), _SMALLEST_EDGE_MM)
+        cells = (order.coordinates * (voxel_mm / edge_mm)[:, None]).astype(np.intp)
+        cubes = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
+        means = np.bincount(cubes, first) / np.maximum(np.bincount(cubes), 1)
+        halves = 2 * cubes + (first > means[cubes])
+        counts = np.bincount(halves)
+        is_kept = counts * voxel_mm.prod() >= _SMALLEST_SHARE * edge_mm**3
+        self.size = int(is_kept.sum())
+        # The voxels of no parcel get a label of their own, past the last.
+        self._labels = np.where(is_kept, np.cumsum(is_kept) - 1, self.size)[halves].astype("u2")
+        self._first = gain * self._sums(first)
+        counts = counts[is_kept]
+        dark = _DARK_SHARE * gain * np.abs(first).mean(dtype=float)
+        step_percent = _USUAL_STEP_PERCENT * np.sqrt(_USUAL_ML * 1000 / (counts * voxel_mm.prod()))
+        units = np.maximum(self._first, dark * counts) * step_percent / 100
+        self._per_unit = np.divide(1, units, out=np.zeros(self.size), where=units > 0)
+
+    def changes(self, values: Floats32, gain: float) -> Floats:
+        """Each (parcel,) mean's change since the first volume, in its usual steps."""
+        return (gain * self._sums(values) - self._first) * self._per_unit
+
+    def away_from(self, regions: list[Floats]) -> Booleans:
+        """Which (parcel,) come nowhere near the regions, given by (analysed voxels,) weights."""
+        is_away = np.ones(self.size + 1, bool)
+        for weights in regions:
+            inside = self._order.coordinates[:, weights >= _FAINT_WEIGHT * weights.max()]
+            corner = np.maximum(inside.min(axis=1) - self._margins, 0)
+            end = np.minimum(inside.max(axis=1) + self._margins + 1, self._order.mask.shape)
+            box = np.zeros(end - corner, bool)
+            box[tuple(inside - corner[:, None])] = True
+            near = np.argwhere(ndimage.maximum_filter(box, 2 * self._margins + 1, mode="constant"))
+            is_away[self._labels[self._order.positions(near + corner)]] = False
+        return is_away[:-1]
+
+    def _sums(self, values: Floats32) -> Floats:
+        return _sum_by_label(np.ascontiguousarray(values), self._labels, self.size + 1)[:-1]
+
+
+@kernel("f8[::1](f4[::1], u2[::1], i8)")
+def _sum_by_label(values: Floats32, labels: Array, n_labels: int) -> Floats:
+    sums = np.zeros(n_labels)
+    for at in range(len(labels)):
+        sums[labels[at]] += values[at]
+    return sums

@@ -1,0 +1,69 @@
+"""Running estimates of how far a signal's values can be trusted."""
+
+import math
+
+import numpy as np
+
+from rt.core.arrays import Floats
+
+_MEMORY_S, _FEWEST_REMEMBERED = 60.0, 10
+_OUTLIER_SDS = 4.0
+_SHARED = 0.5  # of the variance of neighbouring volumes' errors, which averaging leaves
+
+
+class NoiseLevel:
+    """The recent root mean square of some deviations. It starts from `guess`, if there is one.
+
+    An outlier makes its own volume uncertain, and raises the level for later ones only a little.
+    """
+
+    def __init__(self, guess: float | None = None) -> None:
+        self._guess = guess or 0.0
+        self._variance = self._guess**2
+        self._count = 1.0 if guess else 0.0
+        self._last_s: float | None = None
+
+    def update(self, time_s: float, deviation: float) -> float:
+        """The SD that goes with this deviation."""
+        age_s, self._last_s = 0.0 if self._last_s is None else time_s - self._last_s, time_s
+        fade = max(math.exp(-age_s / _MEMORY_S), 1 - 1 / _FEWEST_REMEMBERED)
+        self._count = fade * self._count + 1
+        limit = _OUTLIER_SDS * max(math.sqrt(self._variance), self._guess) or math.inf
+        self._variance += (min(abs(deviation), limit) ** 2 - self._variance) / self._count
+        return max(math.sqrt(self._variance), abs(deviation) / _OUTLIER_SDS)
+
+
+class StepNoise:
+    """The SD of a series that has no model, from the steps between its values."""
+
+    def __init__(self, guess: float | None = None) -> None:
+        self._guess = guess
+        self._level = NoiseLevel(guess)
+        self._last: float | None = None
+
+    def update(self, time_s: float, value: float) -> float | None:
+        """The first value's is the guess."""
+        last, self._last = self._last, value
+        if last is None:
+            return self._guess
+        return self._level.update(time_s, (value - last) / math.sqrt(2))
+
+
+def sd_of_a_mean(sds: list[float | None]) -> float | None:
+    """The SD of the mean of neighbouring values that have these SDs, of which some may be known."""
+    if not (known := [sd for sd in sds if sd is not None]):
+        return None
+    variance = math.fsum(sd**2 for sd in known) / len(known)
+    return math.sqrt(variance * (_SHARED + (1 - _SHARED) / len(sds)))
+
+
+def lag_one(series: Floats) -> float:
+    """The correlation of a centred (time,) series with itself one step before, from 0 to 0.9."""
+    energy = float(series @ series)
+    return float(np.clip(series[1:] @ series[:-1] / energy, 0, 0.9)) if energy > 0 else 0.0
+
+
+def independent_share(a: Floats, b: Floats) -> float:
+    """What share of two centred (time,) series' samples count for their correlation (Bartlett)."""
+    both = lag_one(a) * lag_one(b)
+    return (1 - both) / (1 + both)
