@@ -1,6 +1,5 @@
 """Chooses the model and the regressors with which a signal's series are cleaned."""
 
-import math
 from collections import deque
 from dataclasses import replace
 from typing import Literal
@@ -27,7 +26,7 @@ Purpose = Literal["response", "fluctuations", "pattern"]
 # Prior SDs of effects, in percent for a unit of each regressor.
 _SDS_OF_MOTION = np.repeat([1.4, 0.4], 6)
 _SDS_OF_TISSUES = np.array([0.5, 0.2])
-_SD_OF_ALL_PARCELS, _SHARED_AMONG_AT_LEAST = 0.2, 30
+_SD_OF_ALL_PARCELS = 0.32  # shared out among them, but a few or far ones do not get it all
 _SD_OF_A_BODYS_SIGNAL = 0.1
 _SDS_OF_THE_BODY = {"breathing_volume": 1.0, "breathing_volume_early": 1.0}
 _VOLUMES_HELD = 64  # from before the first event that is reported
@@ -57,7 +56,7 @@ class Cleaner:
         self._model: Denoiser | None = None
         self._from_the_brain: Array = np.zeros(0, int)
         self._before_the_task: deque[tuple[Row, Floats, Floats]] = deque(maxlen=_VOLUMES_HELD)
-        self._is_task_known = False
+        self.is_task_known = False
 
     def update(self, sample: Sample, values: Floats) -> Denoised:
         """The (series,) values' distance from baseline."""
@@ -66,10 +65,10 @@ class Cleaner:
         if self._sources.nuisance.physio_names:
             own = np.append(own, self._group_weights @ self._sources.nuisance.physio()[1:])
         row = Row(sample.time_s, design, own, noise.unrest)
-        if self._model is None or design.is_task_known > self._is_task_known:
-            self._is_task_known = design.is_task_known
+        if self._model is None or design.is_task_known > self.is_task_known:
+            self.is_task_known = design.is_task_known
             self._model = self._started(values)
-        if not self._is_task_known and self._purpose != "fluctuations":
+        if not self.is_task_known and self._purpose != "fluctuations":
             self._before_the_task.append((row, noise.brain, values))
         return self._model.clean(self._with(row, noise.brain), values)
 
@@ -86,21 +85,17 @@ class Cleaner:
         if self._model and self._purpose == "fluctuations":
             return self._model
         parcels, names = self._sources.parcels, self._sources.nuisance.physio_names
-        priors, away = AT_ANY_TIME, np.zeros(0, int)
-        if self._is_task_known and self._purpose == "response":
-            priors, away = IN_BLOCKS, np.flatnonzero(parcels.away_from(self._regions))
-        elif self._is_task_known and self._purpose == "pattern":
+        priors, closeness = AT_ANY_TIME, np.zeros(0)
+        if self.is_task_known and self._purpose == "response":
+            priors, closeness = IN_BLOCKS, parcels.closeness(self._regions)
+        elif self.is_task_known and self._purpose == "pattern":
             priors = OF_VOXELS
+        away = np.flatnonzero(closeness)
         self._from_the_brain = np.append(away, parcels.size + np.arange(len(TISSUES)))
         of_the_body = [_SDS_OF_THE_BODY.get(name, _SD_OF_A_BODYS_SIGNAL) for name in names]
-        of_a_parcel = _SD_OF_ALL_PARCELS / math.sqrt(max(len(away), _SHARED_AMONG_AT_LEAST))
+        of_parcels = _SD_OF_ALL_PARCELS * closeness[away] / max(np.linalg.norm(closeness), 2.0)
         sds = np.concatenate(
-            [
-                _SDS_OF_MOTION,
-                of_the_body * len(self._regions),
-                np.full(len(away), of_a_parcel),
-                _SDS_OF_TISSUES,
-            ]
+            [_SDS_OF_MOTION, of_the_body * len(self._regions), of_parcels, _SDS_OF_TISSUES]
         )
         held = self._before_the_task
         model = Denoiser(priors, sds, held[0][2] if held else values)

@@ -24,27 +24,41 @@ _CONDITIONS = slice(6, 6 + CONDITION_COLUMNS)
 _BLOCKS = slice(_CONDITIONS.stop, _CONDITIONS.stop + BLOCK_COLUMNS)
 _REGRESSORS = _BLOCKS.stop
 
-# Standard deviations in percent.
-_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 1.0 / 300
-_SD_OF_THE_SLOPES_WALK = 0.2 / 100**1.5  # alone it moves the level by 0.1% in 100 s
-_SD_OF_A_CONDITION, _SD_OF_A_BLOCK, _SD_OF_THE_LATENCY = 2.0, 1.0, 1.0
-_SD_OF_THE_WANDER, _WANDER_S = 0.4, 12.0  # of effort within a block
+# Standard deviations in percent, and time constants.
+_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 1.5 / 300
+_SD_OF_THE_SLOPES_WALK = 0.28 / 100**1.5  # alone it moves the level by 0.16% in 100 s
+_WANDER_S = 12.0
 _SD_OF_THE_TASKS_LEAK = 0.006
+# The newest volume counts only so much towards its own noise. In full, the best estimate would
+# explain away most of any activity that the design does not foresee, and so draw the design.
+_SHARE_OF_THE_NEWEST = 0.5
 
 
 @dataclass(frozen=True)
 class Priors:
-    """SDs in percent: of white noise, of the level's walk in 10 s, and of activity at any time."""
+    """Standard deviations in percent.
 
-    white: float
-    walk: float
-    activity: float
-    activity_s: float
+    walk: of the level, in 10 s. activity: what comes and goes at any time, over `activity_s`.
+    condition, block: of a condition's height, and of one block's about that.
+    wander: of the effort within a block. latency: of the height times the delay in seconds.
+    """
+
+    white: float = 0.17
+    walk: float = 0.05
+    activity: float = 0.16
+    activity_s: float = 6.0
+    condition: float = 2.0
+    block: float = 1.0
+    wander: float = 0.4
+    latency: float = 1.0
 
 
-IN_BLOCKS = Priors(white=0.2, walk=0.09, activity=0.16, activity_s=6.0)
-AT_ANY_TIME = Priors(white=0.2, walk=0.04, activity=1.2, activity_s=15.0)
-OF_VOXELS = Priors(white=0.6, walk=0.12, activity=0.3, activity_s=6.0)
+IN_BLOCKS = Priors()
+AT_ANY_TIME = Priors(walk=0.04, activity=1.2, activity_s=15.0)
+OF_VOXELS = Priors(white=0.6, walk=0.12, activity=0.3)
+OF_PARCELS = Priors(
+    white=0.2, walk=0.09, activity=0.2, condition=0.3, block=0.0, wander=0.0, latency=0.0
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +92,8 @@ class Denoiser:
         self._first = first
         sds = np.zeros(_REGRESSORS)
         sds[[_LEVEL, _SLOPE]] = _SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S
-        sds[[_ACTIVITY, _WANDER]] = priors.activity, _SD_OF_THE_WANDER
-        sds[_LATENCY], sds[_PAUSE : _CONDITIONS.stop] = _SD_OF_THE_LATENCY, _SD_OF_A_CONDITION
+        sds[[_ACTIVITY, _WANDER]] = priors.activity, priors.wander
+        sds[_LATENCY], sds[_PAUSE : _CONDITIONS.stop] = priors.latency, priors.condition
         self._filter = KalmanFilter(np.append(sds, effect_sds), len(first))
         self._numbers = np.full(BLOCK_COLUMNS, -1)
         self._last_s: float | None = None
@@ -102,11 +116,19 @@ class Denoiser:
         change = values - self._first - noise
         innovation, shared = change - signal, float(of_noise @ with_both)
         self._unlearnt = with_both, variance, innovation
-        change -= shared / variance * innovation
+        weight = _SHARE_OF_THE_NEWEST / variance
+        change -= weight * shared * innovation
         if self._protected:
-            change += self._leak(*self._protected, with_noise - shared / variance * with_both)
+            # Regulation wakes a network, which then predicts the region as well as any noise does.
+            # So the noise is estimated anew, given that the task's patterns add nothing to it.
+            patterns, covariance = self._protected
+            with_patterns = patterns @ with_both
+            effects = patterns @ self._filter.mean + weight * with_patterns[:, None] * innovation
+            covariance = covariance - weight * with_patterns[:, None] * with_patterns
+            leak = patterns @ with_noise - weight * shared * with_patterns
+            change += np.linalg.solve(covariance, leak) @ effects
         unknown = max(float(of_noise @ with_noise) - shared**2 / variance, 0.0)
-        sd_percent = math.sqrt(unknown + white + IN_BLOCKS.activity**2)
+        sd_percent = math.sqrt(unknown + white + self._priors.activity**2)
         return Denoised(change, innovation / math.sqrt(variance), sd_percent)
 
     def learn(self, patterns: Floats | None = None) -> None:
@@ -125,18 +147,6 @@ class Denoiser:
             covariance = np.array([self._filter.predict(each)[1] for each in rows]) @ rows.T
             self._protected = rows, covariance + _SD_OF_THE_TASKS_LEAK**2 * np.eye(len(rows))
 
-    def _leak(self, patterns: Floats, covariance: Floats, with_noise: Floats) -> Floats:
-        """How much of the estimated noise goes, once the patterns are known to add nothing to it.
-
-        Regulation wakes a network, which then predicts the region as well as any noise does.
-        """
-        assert self._unlearnt
-        with_both, variance, innovation = self._unlearnt
-        gain = patterns @ with_both / variance
-        effects = patterns @ self._filter.mean + gain[:, None] * innovation
-        covariance = covariance - variance * gain[:, None] * gain
-        return np.asarray(np.linalg.solve(covariance, patterns @ with_noise) @ effects)
-
     def _advance(self, row: Row) -> None:
         self.learn()
         if self._last_s is not None:
@@ -144,7 +154,7 @@ class Denoiser:
         self._last_s = row.time_s
         if (numbers := row.design.numbers) is not self._numbers:
             new, self._numbers = np.flatnonzero(numbers != self._numbers), numbers
-            self._filter.renew(_BLOCKS.start + new, _SD_OF_A_BLOCK)
+            self._filter.renew(_BLOCKS.start + new, self._priors.block)
 
     def _loadings(self, row: Row) -> tuple[Floats, Floats]:
         """The (state,) weights of what is removed, and of what is kept."""
@@ -162,7 +172,7 @@ def _dynamics(priors: Priors, step_s: float) -> tuple[Floats, Floats]:
     decays = np.exp(-step_s / np.array([priors.activity_s, _WANDER_S]))
     transition = np.diag([1, 1, *decays])
     transition[_LEVEL, _SLOPE] = step_s
-    added = np.diag([0, 0, *(np.square([priors.activity, _SD_OF_THE_WANDER]) * (1 - decays**2))])
+    added = np.diag([0, 0, *(np.square([priors.activity, priors.wander]) * (1 - decays**2))])
     integrated = np.array([[step_s**3 / 3, step_s**2 / 2], [step_s**2 / 2, step_s]])
     added[:_ACTIVITY, :_ACTIVITY] = _SD_OF_THE_SLOPES_WALK**2 * integrated
     added[_LEVEL, _LEVEL] += priors.walk**2 * step_s / 10

@@ -58,7 +58,7 @@ class Guard:
         With `blocks`, each has a height of its own beside its condition's.
         """
         if blocks:
-            for column in np.flatnonzero(blocks.numbers != self._numbers):
+            for column in np.flatnonzero(blocks.numbers != self._numbers).tolist():
                 self._fold_away(len(self._sds) + column)
             task, self._numbers = np.append(blocks.blocks, task), blocks.numbers
         own = sample.values[self._at].astype(np.float64)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rt.analyse.feedback.blocks import BlockDesign
-from rt.analyse.feedback.denoising import IN_BLOCKS, Denoiser, Row
+from rt.analyse.feedback.denoising import IN_BLOCKS, OF_PARCELS, Denoiser, Row
 from rt.analyse.feedback.nuisance import Nuisance
 from rt.analyse.feedback.parcels import Parcels
 from rt.analyse.feedback.schedule import Schedule
@@ -18,7 +18,7 @@ from rt.core.geometry import MM_PER_UNIT
 from rt.core.voxels import VoxelOrder
 
 TISSUES = ("white", "csf")
-_NONE = np.zeros(0)
+_SDS_OF_MOTION = np.full(6, 0.3)  # on the parcels, for each mm
 _FEWEST_PARCELS = 20  # to tell a jolt of the head from a change in one place
 _CALM_STEP = 1.7  # in usual steps. In a still head, three parcels in four move by less.
 
@@ -91,8 +91,9 @@ class NoiseSources:
         if self._unlearnt is None:
             return
         (time_s, noise), self._unlearnt = self._unlearnt, None
-        model = self._of_the_brain = self._of_the_brain or Denoiser(IN_BLOCKS, _NONE, noise.brain)
-        model.clean(Row(time_s, self.design().row(noise.index), _NONE, noise.unrest), noise.brain)
+        model = self._of_the_brain or Denoiser(OF_PARCELS, _SDS_OF_MOTION, noise.brain)
+        self._of_the_brain, design = model, self.design().row(noise.index)
+        model.clean(Row(time_s, design, noise.motion_mm[:6], noise.unrest), noise.brain)
         model.learn()
 
     def task_patterns(self, at: Array) -> Floats:

@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial.distance import cdist
 
-from rt.core.arrays import Array, Booleans, Floats, Floats32
+from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import kernel
 from rt.core.voxels import VoxelOrder
 
 _CUBES, _SMALLEST_EDGE_MM = 170, 14.0  # whole cubes that a brain holds; its rim adds parts of more
 _SMALLEST_SHARE = 0.025  # of a cube. Less is mostly thermal noise.
-_MARGIN_MM = 10.0
+_MARGIN_MM, _REACH_MM = 5.0, 25.0
+_MOST_PROBES = 200  # of a region's voxels, that distances are measured to
 _FAINT_WEIGHT = 0.05  # of a region's greatest
 # A parcel's unit is the step from volume to volume that is usual for its size in a still head.
 _USUAL_STEP_PERCENT, _USUAL_ML = 0.4, 2.0
@@ -25,6 +27,7 @@ class Parcels:
 
     def __init__(self, order: VoxelOrder, voxel_mm: Floats, first: Floats32, gain: float) -> None:
         self._order = order
+        self._voxel_mm = voxel_mm
         self._margins = np.ceil(_MARGIN_MM / voxel_mm).astype(int)
         edge_mm = max(np.cbrt(order.size * voxel_mm.prod() / _CUBES), _SMALLEST_EDGE_MM)
         cells = (order.coordinates * (voxel_mm / edge_mm)[:, None]).astype(np.intp)
@@ -36,6 +39,8 @@ class Parcels:
         self.size = int(is_kept.sum())
         # The voxels of no parcel get a label of their own, past the last.
         self._labels = np.where(is_kept, np.cumsum(is_kept) - 1, self.size)[halves].astype("u2")
+        sums = (np.bincount(halves, along)[is_kept] for along in order.coordinates)
+        self._centres_mm = np.column_stack(list(sums)) / counts[is_kept, None] * voxel_mm
         self._first = gain * self._sums(first)
         counts = counts[is_kept]
         dark = _DARK_SHARE * gain * np.abs(first).mean(dtype=float)
@@ -47,18 +52,29 @@ class Parcels:
         """Each (parcel,) mean's change since the first volume, in its usual steps."""
         return (gain * self._sums(values) - self._first) * self._per_unit
 
-    def away_from(self, regions: list[Floats]) -> Booleans:
-        """Which (parcel,) come nowhere near the regions, given by (analysed voxels,) weights."""
-        is_away = np.ones(self.size + 1, bool)
+    def closeness(self, regions: list[Floats]) -> Floats:
+        """How much noise each (parcel,) should share with the regions, from 1 nearby down to 0.
+
+        It is 0 for those that touch a region, given by its (analysed voxels,) weights.
+        """
+        distances_mm, touched = np.full(self.size, np.inf), []
         for weights in regions:
-            inside = self._order.coordinates[:, weights >= _FAINT_WEIGHT * weights.max()]
-            corner = np.maximum(inside.min(axis=1) - self._margins, 0)
-            end = np.minimum(inside.max(axis=1) + self._margins + 1, self._order.mask.shape)
-            box = np.zeros(end - corner, bool)
-            box[tuple(inside - corner[:, None])] = True
-            near = np.argwhere(ndimage.maximum_filter(box, 2 * self._margins + 1, mode="constant"))
-            is_away[self._labels[self._order.positions(near + corner)]] = False
-        return is_away[:-1]
+            inside = self._order.coordinates[:, weights >= _FAINT_WEIGHT * weights.max()].T
+            probes_mm = inside[:: len(inside) // _MOST_PROBES + 1] * self._voxel_mm
+            distances_mm = np.minimum(distances_mm, cdist(self._centres_mm, probes_mm).min(axis=1))
+            touched.append(self._labels[self._around(inside)])
+        closeness = np.append(np.exp(-distances_mm / _REACH_MM), 0)
+        closeness[np.concatenate(touched)] = 0
+        return closeness[:-1]
+
+    def _around(self, voxels: Array) -> Array:
+        """The positions of the analysed voxels that lie within the margin of these (n, 3)."""
+        corner = np.maximum(voxels.min(axis=0) - self._margins, 0)
+        end = np.minimum(voxels.max(axis=0) + self._margins + 1, self._order.mask.shape)
+        box = np.zeros(end - corner, bool)
+        box[tuple((voxels - corner).T)] = True
+        grown = ndimage.maximum_filter(box, 2 * self._margins + 1, mode="constant")
+        return self._order.positions(np.argwhere(grown) + corner)
 
     def _sums(self, values: Floats32) -> Floats:
         return _sum_by_label(np.ascontiguousarray(values), self._labels, self.size + 1)[:-1]

@@ -79,12 +79,12 @@ class CleanedMeans:
         elif self.detrender:
             change = self.detrender.update(sample.time_s, sample.motion, sample.task, uncleaned)
             means, level = first + change, self.detrender.level
-        if (is_positive := level.min() > 0) and denoised:
-            surprise = difference(100 * denoised.surprise / level)
-            sd_percent = denoised.sd_percent * self._surprises.update(sample.time_s, surprise)
-        elif is_positive:
-            sd_percent = self._steps.update(
-                sample.time_s, difference(100 * (means - first) / level)
-            )
+        if level.min() > 0:
+            percent = difference(100 * (means - first) / level)
+            sd_percent = self._steps.update(sample.time_s, percent)
+            # With no task, the model allows for so much activity that it cannot tell the noise.
+            if denoised and self.cleaner and self.cleaner.is_task_known:
+                surprise = difference(100 * denoised.surprise / level)
+                sd_percent = denoised.sd_percent * self._surprises.update(sample.time_s, surprise)
         means = self._despiker.update(means) if self._despiker else means
         return Cleaned(means, first, level, uncleaned, sd_percent)

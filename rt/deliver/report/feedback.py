@@ -32,7 +32,7 @@ def quality_row(run: RecordedRun, signal: FeedbackSettings) -> list[str]:
     """How many values it had, its usual SD and contrast-to-noise ratio, and its two agreements."""
     sd, ratios = (_measures(run, signal, name) for name in ("sd", "cnr"))
     found = agreement(run, signal)
-    figures = (np.median(sd) if len(sd) else None, ratios[-1] if len(ratios) else None)
+    figures = (float(np.median(sd)) if len(sd) else None, ratios[-1] if len(ratios) else None)
     count = f"{len(_known(column(run.feedback, signal.name)))} of {len(run.volumes)}"
     return [count, *map(_number, (*figures, found.by_volume, found.by_block))]
 

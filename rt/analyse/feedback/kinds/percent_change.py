@@ -57,6 +57,7 @@ def by_trial(plan: Plan, site: Site) -> TrialSignal:
         if not ((level := estimate.level) > 0).all():
             return None
         sd = estimate.sd(100 * signs(level) / level)
-        return Reading(difference(100 * estimate.effect / level), sd, sd)
+        at_its_peak = sd and sd * float(estimate.design[:, 0].max())  # a brief trial's is low
+        return Reading(difference(100 * estimate.effect / level), sd, at_its_peak)
 
     return TrialSignal(RegionMeans(site.regions(plan), plan.settings.despike).update, judge)
