@@ -57,24 +57,30 @@ def test_the_baseline_may_be_a_named_condition(tmp_path):
     assert values[17] == pytest.approx(100 * (A[17] / A[5:10].mean() - 1))
 
 
-def test_events_sent_live_end_the_baseline_as_planned_ones_do():
-    pipeline, values = plain_pipeline(*signal(roi=voxel(0))), []
+@pytest.mark.parametrize(("edition", "first"), [(2, 0), (3, 10)])
+def test_events_sent_live_end_the_baseline_as_planned_ones_do(edition, first):
+    """Until its first event, the third edition cleans as for a run that has none."""
+    keys = [f"rules.edition={edition}", *signal(roi=voxel(0))]
+    pipeline, values = plain_pipeline(*keys), []
     for volume in run_of(A + 20 * RESPONSE):
         if volume.index % 20 == 10:
             pipeline.add_event(Event(2.0 * volume.index, 20, "up"))
         values.append(pipeline.step(volume).feedback["s"])
-    planned = results_of(run_of(A + 20 * RESPONSE), TASK, *signal(roi=voxel(0)))
-    np.testing.assert_allclose(values, course(planned), atol=1e-9)
+    planned = results_of(run_of(A + 20 * RESPONSE), TASK, *keys)
+    np.testing.assert_allclose(values[first:], course(planned)[first:], atol=1e-9)
 
 
-def test_drift_is_removed_and_the_response_keeps_its_size():
+@pytest.mark.parametrize("edition", [2, 3])
+def test_drift_is_removed_and_the_response_keeps_its_size(edition):
     drifting = 1000 + 0.6 * np.arange(N) + 20 * RESPONSE
     # The baseline volumes hold the undershoot, so the truth is the same signal without drift.
     steady = run_of(1000 + 20 * RESPONSE)
     truth = course(results_of(steady, TASK, *signal(roi=voxel(0), detrend="false")))
-    truth *= 1000 / drifting
+    # The third edition's baseline is the model's, which holds none.
+    truth = (truth if edition == 2 else 2 * RESPONSE) * 1000 / drifting
+    keys = [TASK, f"rules.edition={edition}"]
     detrended, raw = (
-        course(results_of(run_of(drifting), TASK, *signal(roi=voxel(0), detrend=choice)))
+        course(results_of(run_of(drifting), *keys, *signal(roi=voxel(0), detrend=choice)))
         for choice in ("true", "false")
     )
     plateau = (RESPONSE > 0.95) & (np.arange(N) > 40)
@@ -125,12 +131,21 @@ def test_what_follows_the_motion_is_removed():
     assert np.std(left[30:]) < 0.1 * np.std(artefact[30:])
 
 
-def test_z_is_the_response_in_units_of_the_noise():
+def test_z_is_the_percent_change_over_its_sd_and_no_wider_than_a_normal():
+    keys = [*signal(roi=voxel(0)), *signal("z", kind="z", roi=voxel(0))]
+    results = results_of(run_of(1000 + 0.3 * (A - 1000)), TASK, *keys)
+    z, sd = course(results, "z"), np.array([result.sd["s"] for result in results])
+    assert np.isnan(z[:4]).all()
+    np.testing.assert_allclose(z[5:], (course(results) / sd)[5:])
+    assert 0.75 < np.nanstd(z) < 1.1
+
+
+def test_the_second_editions_z_is_the_response_in_units_of_the_noise():
     noise = ar1_noise((1, 1, 1), 1000, rho=0)[0, 0, 0]
     response = expected_response(np.arange(20, 2000, 40), 20, 1000)
+    keys = ["rules.edition=2", *signal(kind="z", roi=voxel(0))]
     null, active = (
-        course(results_of(run_of(noise + size * response), TASK, *signal(kind="z", roi=voxel(0))))
-        for size in (0, 30)
+        course(results_of(run_of(noise + size * response), TASK, *keys)) for size in (0, 30)
     )
     assert np.isnan(null[:4]).all()
     assert (np.nanmean(null), np.nanstd(null)) == pytest.approx((0, 1), abs=0.1)
