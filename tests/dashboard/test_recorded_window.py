@@ -221,3 +221,14 @@ def test_evidence_shows_faintly_and_the_threshold_says_how_far_it_holds(
         console.threshold.height_z.setValue(150)
         settle(qtbot, console)
         assert len(warm_pixels(console.view, are_faint=True)) == 0
+
+
+def test_feedback_is_shown_with_its_blocks_scores_and_contrast_to_noise(qtbot, tmp_path):
+    run = replayed(tmp_path, left_sided(), BLOCKS, f"feedback.s.roi={OCCIPUT}")
+    scores = [row["s_score"] for row in run.feedback_quality if row["s_score"] is not None]
+    with window_on(qtbot, run.folder) as window:
+        settle(qtbot, window.console)
+        plot = window.console.plots.feedback
+        wait(qtbot, lambda: plot.scores)
+        assert [label.toPlainText() for label in plot.scores] == [f"{each:.2f}" for each in scores]
+        assert f"contrast to noise {run.feedback_quality[-1]['s_cnr']:.1f}" in plot.key.text()

@@ -12,6 +12,7 @@ from rt.study.design.responses import make_response
 
 BLOCK_COLUMNS, CONDITION_COLUMNS = 16, 8
 _SAME_BLOCK_S = 5.0  # a condition's events that begin so close together share a height
+_BRIEF_S = 3.0  # a briefer event's response is taken to be as high as this one's
 _SLOPE_STEP_S = np.array([[0.0], [-0.5], [0.5]])
 
 
@@ -65,8 +66,8 @@ class BlockDesign:
         now, before, after = self._response(lags_s, durations_s[active])[0]
         counts_pauses = not self._schedule.is_baseline(None, self._baseline)
         pause = 1 - float(now @ (1 - is_pause[active])) if counts_pauses else 0.0
-        are_blocks = is_block[active] > 0
-        active, now = active[are_blocks], now[are_blocks]
+        gains = is_block[active] * _BRIEF_S / np.clip(durations_s[active], 1.0, _BRIEF_S)
+        active, now = active[gains > 0], (now * gains)[gains > 0]
         if len(new := active[self._columns[active, 0] < 0]):
             self._number(new)
         numbers, conditions = self._columns[active].T
@@ -74,7 +75,7 @@ class BlockDesign:
             (self._numbers[:, None] == numbers) @ now,
             self._numbers,
             np.bincount(conditions, now, CONDITION_COLUMNS).astype(np.float64),
-            float((after - before) @ are_blocks),
+            float((after - before) @ gains),
             pause,
             counts_pauses or bool(is_block @ is_known),
         )

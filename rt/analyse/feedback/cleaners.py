@@ -56,7 +56,7 @@ class Cleaner:
         self._model: Denoiser | None = None
         self._from_the_brain: Array = np.zeros(0, int)
         self._before_the_task: deque[tuple[Row, Floats, Floats]] = deque(maxlen=_VOLUMES_HELD)
-        self.is_task_known = False
+        self.is_task_known = settings.delivery != "continuous"  # the others need events anyway
 
     def update(self, sample: Sample, values: Floats) -> Denoised:
         """The (series,) values' distance from baseline."""
@@ -65,8 +65,8 @@ class Cleaner:
         if self._sources.nuisance.physio_names:
             own = np.append(own, self._group_weights @ self._sources.nuisance.physio()[1:])
         row = Row(sample.time_s, design, own, noise.unrest)
-        if self._model is None or design.is_task_known > self.is_task_known:
-            self.is_task_known = design.is_task_known
+        if self._model is None or (design.is_task_known and not self.is_task_known):
+            self.is_task_known |= design.is_task_known
             self._model = self._started(values)
         if not self.is_task_known and self._purpose != "fluctuations":
             self._before_the_task.append((row, noise.brain, values))

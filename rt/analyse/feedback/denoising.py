@@ -25,7 +25,7 @@ _BLOCKS = slice(_CONDITIONS.stop, _CONDITIONS.stop + BLOCK_COLUMNS)
 _REGRESSORS = _BLOCKS.stop
 
 # Standard deviations in percent, and time constants.
-_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 1.5 / 300
+_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 2.5 / 300
 _SD_OF_THE_SLOPES_WALK = 0.28 / 100**1.5  # alone it moves the level by 0.16% in 100 s
 _WANDER_S = 12.0
 _SD_OF_THE_TASKS_LEAK = 0.006

@@ -1,13 +1,16 @@
 """What several kinds of signal are built from."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rt.analyse.feedback.cleaners import Cleaner
 from rt.analyse.feedback.cleaning import Despiker, Detrender
 from rt.analyse.feedback.signals import Sample
 from rt.core.arrays import Array, Floats, Floats32
+
+if TYPE_CHECKING:  # it would load kernels, which checks and reports do without
+    from rt.analyse.feedback.cleaners import Cleaner
 
 _REST_MEMORY_S, _TASK_WEIGHT = 40.0, 0.01
 
@@ -19,7 +22,7 @@ class VoxelChanges:
     """
 
     def __init__(
-        self, at: Array, is_despiked: bool = False, cleaner: Cleaner | None = None
+        self, at: Array, is_despiked: bool = False, cleaner: "Cleaner | None" = None
     ) -> None:
         self._at = at
         self._cleaner = cleaner

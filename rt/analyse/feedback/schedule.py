@@ -12,6 +12,7 @@ from rt.study.design.responses import DelayedBoxcar, make_response
 from rt.study.design.rest import is_rest
 from rt.study.design.task import EventRegressors
 
+LATE_EVENT_S = 2.0  # the response has hardly begun by then
 _VOLUMES_AT_ONCE = 8  # take hardly longer to sample than one
 
 

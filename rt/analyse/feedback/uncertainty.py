@@ -8,7 +8,7 @@ from rt.core.arrays import Floats
 
 _MEMORY_S, _FEWEST_REMEMBERED = 60.0, 10
 _OUTLIER_SDS = 4.0
-_SHARED = 0.5  # of the variance of neighbouring volumes' errors, which averaging leaves
+_SHARED = 0.7  # of the variance of neighbouring volumes' errors, which averaging leaves
 
 
 class NoiseLevel:

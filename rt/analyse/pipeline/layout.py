@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rt.analyse.feedback.schedule import LATE_EVENT_S
 from rt.analyse.feedback.stage import FeedbackStage
 from rt.analyse.pipeline.places import weights_in_view
 from rt.analyse.quality.monitor import usable_row
@@ -19,7 +20,6 @@ from rt.study.study import Study
 
 OnResult = Callable[[Result], object] | None
 _AT_THE_START = np.zeros(1)
-_LATE_EVENT_S = 2.0  # the response has hardly begun by then
 
 
 class Waiting:
@@ -70,7 +70,7 @@ class Layout:
         event = self.design.add_event(event, index)
         self.feedback.schedule.add([event])
         late_s = index * self.timing.tr_s - event.onset_s
-        if index and late_s > _LATE_EVENT_S + self.timing.tr_s:
+        if index and late_s > LATE_EVENT_S + self.timing.tr_s:
             self.alarms.add(
                 "event_late",
                 f'The "{event.condition}" event at {event.onset_s:g} s was reported {late_s:.1f} s '

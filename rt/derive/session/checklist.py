@@ -64,6 +64,8 @@ def _processing(run: RecordedRun) -> str:
         )
     for signal in settings.feedback:
         steps = [f"the effect of {regressed(signal)} was regressed out"] if signal.regress else []
+        is_modelled = signal.is_denoised and not settings.rules.is_before(3)
+        steps += [_denoising(run, signal)] * is_modelled
         if signal.delivery == "trial":
             steps.append(
                 "each trial's response was fitted by least squares against the other trials and a "
@@ -71,9 +73,7 @@ def _processing(run: RecordedRun) -> str:
             )
         elif _is_held_against_rest(signal):
             steps.append("each voxel's mean in recent rest was subtracted, with a memory of 40 s")
-        elif signal.is_denoised and not settings.rules.is_before(3):
-            steps.append(_denoising(run, signal))
-        elif signal.is_denoised or signal.decoder:
+        elif (signal.is_denoised and not is_modelled) or signal.decoder:
             steps.append(
                 "a level, a linear trend and the effect of six motion parameters were removed by "
                 "recursive ridge regression with a memory of 128 s"
@@ -90,8 +90,8 @@ def _processing(run: RecordedRun) -> str:
         cleaning = listed(steps) if steps else "no drift or artefact was removed"
         sentences.append(f'For "{signal.name}", {cleaning}.')
     left = ["Slice timing"] + ["distortion"] * (not run.info.get("distortion"))
-    is_modelled = settings.physio.is_used and not settings.rules.is_before(3)
-    if not any("physio" in s.regress or (is_modelled and s.is_denoised) for s in settings.feedback):
+    has_physio = settings.physio.is_used and not settings.rules.is_before(3)
+    if not any("physio" in s.regress or (has_physio and s.is_denoised) for s in settings.feedback):
         left += ["pulse", "breathing"]
     return " ".join([*sentences, f"{listed(left)} {'were' if left[1:] else 'was'} not corrected."])
 

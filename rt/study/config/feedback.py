@@ -129,7 +129,7 @@ class FeedbackSettings(Section):
     @property
     def is_denoised(self) -> bool:
         """Whether its drift and noise are removed volume by volume, other than for a decoder."""
-        if self.delivery == "trial":
+        if self.delivery == "trial" and self.pattern:
             return False
         return KINDS[self.kind].is_denoised if self.detrend is None else self.detrend
 
@@ -168,7 +168,7 @@ class FeedbackSettings(Section):
             return self
         if not KINDS[self.kind].has_trials:
             raise ValueError(f'delivery = "trial" does not apply to kind = "{self.kind}"')
-        for key in ("baseline", "baseline_blocks", "delay_s", "detrend", "smooth_volumes"):
+        for key in ("baseline", "baseline_blocks", "delay_s", "smooth_volumes"):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f'{key} does not apply to delivery = "trial". See [trials]')
         return self

@@ -89,7 +89,7 @@ def test_what_is_removed_is_the_batch_estimate_also_once_columns_are_used_again(
     task, slope = blocks.sum(axis=1), [row.slope_per_s for row in rows]
     t = 2.0 * (indices - indices[0])
     early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
-    removed = 30**2 + np.outer(t, t) / 200**2 + 0.05**2 * early / 10
+    removed = 30**2 + np.outer(t, t) / 120**2 + 0.05**2 * early / 10
     removed += 0.28e-3**2 * early**2 * (3 * late - early) / 6 + 0.3**2 * regressors @ regressors.T
     kept = np.outer(task, task) * (4 + 0.4**2 * np.exp((early - late) / 12)) + blocks @ blocks.T
     kept += np.outer(slope, slope) + 0.16**2 * np.exp((early - late) / 6) + 0.17**2 * np.eye(len(t))
@@ -121,9 +121,7 @@ def test_shared_noise_goes_and_a_network_that_follows_the_effort_takes_nothing(n
     planted, null = (results_of(brain(size * EFFORT, network), *keys) for size in (1, 0))
     cleaned, plain = (np.std((course(planted, name) - EFFORT)[30:]) for name in ("s", "plain"))
     assert cleaned < 0.5 * plain
-    assert (course(planted) - course(null)) @ EFFORT / (EFFORT @ EFFORT) == pytest.approx(
-        1, abs=0.07
-    )
+    assert 0.9 < (course(planted) - course(null)) @ EFFORT / (EFFORT @ EFFORT) < 1.05
 
 
 def test_conditions_of_opposite_sign_each_keep_their_network(tmp_path):
@@ -184,6 +182,16 @@ def test_events_reported_live_give_the_values_of_planned_ones_in_any_order():
     live = values(both, True)
     assert live == values(both[::-1], True)
     np.testing.assert_allclose(live[10:], values(both, False)[10:], atol=0.15)
+
+
+def test_trials_are_fitted_to_the_cleaned_mean_and_their_z_is_in_their_sd():
+    keys = [*signal(roi=CENTRE), *signal("plain", roi=CENTRE, detrend="false")]
+    keys += signal("z", kind="z", roi=CENTRE)
+    keys += [f"feedback.{name}.delivery=trial" for name in ("s", "plain", "z")]
+    trials = [t for result in results_of(brain(), TASK, *keys) for t in result.trials][:6]
+    cleaned, plain, z = (np.array([t.values[name] for t in trials]) for name in ("s", "plain", "z"))
+    assert np.std(cleaned - EFFORTS) < 0.7 * np.std(plain - EFFORTS)
+    np.testing.assert_allclose(z, cleaned / [trial.sd["s"] for trial in trials])
 
 
 def test_similarity_follows_each_blocks_own_pattern(tmp_path):

@@ -79,7 +79,14 @@ def test_estimates_equal_nilearns_fit_of_the_same_volumes(tmp_path, events, cues
     values = responding(events, np.random.default_rng(1).uniform(1, 5, len(events)))
     keys = [*by_trial("mean", kind="mean"), *by_trial("percent"), *by_trial("z", kind="z")]
     keys += ['trials.conditions=["a", "b"]'] * bool(cues)
-    trials = trials_of(results_of(run_of(values), *keys, events=saved(events, tmp_path)))
+    volumes, file = run_of(values), saved(events, tmp_path)
+    trials = trials_of(results_of(volumes, *keys, "rules.edition=2", events=file))
+    # The third edition fits the same way, but by default to a mean that it has cleaned.
+    uncleaned = trials_of(
+        results_of(volumes, *keys, *signal("percent", detrend="false"), events=file)
+    )
+    for name in ("mean", "percent"):
+        assert [t.values[name] for t in uncleaned] == [t.values[name] for t in trials]
     wanted = events[~events.trial_type.isin(cues)]
     assert [(t.onset_s, t.condition) for t in trials] == list(
         zip(wanted.onset, wanted.trial_type, strict=True)
@@ -128,13 +135,14 @@ def test_trials_that_are_reported_live_equal_planned_ones(tmp_path):
     ]
 
 
-def test_a_trial_that_is_reported_late_is_sent_at_once_with_the_same_value(tmp_path):
+def test_a_trial_that_is_reported_late_is_sent_at_once_with_the_uncleaned_value(tmp_path):
     volumes, pipeline = run_of(responding(SLOW[:1], [2])), plain_pipeline(*by_trial())
     for volume in volumes[:30]:
         pipeline.step(volume)
     pipeline.add_event(rt.Event(12, 8, "a"))
     (late,) = pipeline.step(volumes[30]).trials
-    (planned,) = trials_of(results_of(volumes, *by_trial(), events=saved(SLOW[:1], tmp_path)))
+    keys = by_trial(detrend="false")
+    (planned,) = trials_of(results_of(volumes, *keys, events=saved(SLOW[:1], tmp_path)))
     assert (late.index, late.values) == (30, planned.values)
 
 

@@ -37,7 +37,8 @@ def jolted(indices, n_volumes=60):
     """Each of these volumes has patches that are some 15% too bright or dark."""
     voxels = ar1_noise((20, 20, 10), n_volumes)
     for index in indices:
-        voxels[..., index] += 15 * (ar1_noise((20, 20, 10), 1, 0, index, 4)[..., 0] - 1000)
+        patches = ar1_noise((20, 20, 10), 1, 0, index, 4)[..., 0] - 1000
+        voxels[..., index] += 150 * patches / patches.std()
     return as_volumes(voxels)
 
 
@@ -74,7 +75,8 @@ def test_every_kind_and_delivery_has_an_sd_exactly_when_it_has_a_value(tmp_path)
             assert has_value.sum() > 30
             np.testing.assert_array_equal(sd_of(results, name) > 0, has_value, name)
     trials = [trial for result in results for trial in result.trials]
-    assert [trial.sd["each"] for trial in trials] == pytest.approx([0.12] * 4, abs=0.07)
+    errors = [abs(t.values["each"] - 1) / t.sd["each"] for t in trials]
+    assert 0.2 < np.mean(errors) < max(errors) < 3
 
 
 @pytest.mark.slow

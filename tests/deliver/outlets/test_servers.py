@@ -156,3 +156,17 @@ def test_discarded_volumes_count_unless_the_outlet_says_otherwise(tmp_path, choi
         (data,) = ElementTree.fromstring(ask(live, "murfi", murfi_request(3, "raw")))
     assert float(data.text) == pytest.approx(sent[index]["raw"], abs=1e-6)
     assert ("outlet_counts_discarded" in live.codes) == (choice is None)
+
+
+@pytest.mark.parametrize("edition", [2, 3])
+def test_the_last_value_stands_for_six_seconds_of_lost_volumes_and_an_intensity_for_ever(
+    tmp_path, edition
+):
+    files = exported()
+    with engine_with(tmp_path, "pyneal", f"rules.edition={edition}", address=ANY_PORT) as live:
+        write(tmp_path, *files[:3], files[7])
+        last = live.finished_run().feedback[2]
+        replies = [json.loads(ask(live, "pyneal", b"%04d" % index)) for index in range(3, 7)]
+    assert [each["raw"] for each in replies] == [last["raw"]] * 4
+    assert [each["v1"] for each in replies] == [last["v1"]] * 3 + [last["v1"] * (edition == 2)]
+    assert last["v1"]

@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 import rt
+from rt.deliver.report import feedback
 from rt.deliver.report.peaks import peak_courses
 from rt.engine import loop
 from tests.support.feedback import OCCIPUT, correlation, expected_response, signal
@@ -157,3 +158,13 @@ def test_the_peaks_course_has_the_true_response_and_the_region_is_outlined(sound
     assert correlation(signal_percent, expected_response(onsets_s, 16, 80)) > 0.9
     outlines = [a["d"] for tag, a in page.tags if tag == "path" and a.get("class") == "outline"]
     assert len(outlines) > 3 and "It was a sphere of radius 10 mm" in page.text
+
+
+def test_feedback_is_held_against_an_offline_fit_that_finds_its_faults(sound, tmp_path):
+    run, page = sound
+    (signal_settings,), (row,) = run.settings.feedback, feedback.quality_rows(run)
+    assert " ".join(row) in page.text
+    assert feedback.agreement(run, signal_settings).by_volume > 0.9
+    damaged = rt.open_run(shutil.copytree(run.folder, tmp_path / "copy"))
+    damaged.feedback[:] = damaged.feedback[5:] + damaged.feedback[:5]
+    assert feedback.agreement(damaged, signal_settings).by_volume < 0.5

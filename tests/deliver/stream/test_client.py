@@ -132,3 +132,17 @@ def test_after_an_abort_each_script_gets_its_own_runs_values_alone(tmp_path):
             assert follow(new) == live.finished_run(2).feedback
         with pytest.raises(TimeoutError, match="another has begun"):
             old.wait_for_feedback(5, timeout_s=30)
+
+
+def test_each_value_comes_with_its_sd_in_the_message_the_reply_and_the_record(tmp_path):
+    with (
+        LiveEngine(tmp_path, tmp_path / "out", *STUDY, "input.discard=1") as live,
+        live.subscribed() as client,
+    ):
+        assert client.feedback_sd(0) is None
+        write(tmp_path, *exported())
+        sent = [each.fields["sd"] for each in client.messages(30) if each.topic == "feedback"]
+        assert sent == [{"s": row["s_sd"]} for row in live.finished_run().feedback_quality]
+        assert sent == [client.feedback_sd(index) for index in range(8)]
+    assert sent[0] == {"s": None}
+    assert all(0 < each["s"] < 1 for each in sent[1:])

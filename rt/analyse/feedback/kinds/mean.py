@@ -1,10 +1,11 @@
 """The mean of a region."""
 
-from rt.analyse.feedback.measures import difference, signs
-from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
+from rt.analyse.feedback.measures import difference
+from rt.analyse.feedback.regional import CleanedMeans
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
-from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
+from rt.analyse.feedback.trials.fit import TrialSignal
+from rt.analyse.feedback.trials.regional import Response, region_trials
 from rt.study.feedback.plan import Plan
 
 
@@ -26,8 +27,9 @@ class Signal:
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Gives the region's response in the scanner's units."""
 
-    def judge(estimate: Estimate) -> Reading:
-        effect = estimate.effect
-        return Reading(difference(effect), estimate.sd(signs(effect)))
+    def judge(found: Response) -> Reading:
+        sd = found.sd_percent and found.sd_percent * float(found.level.mean()) / 100
+        limited = found.sd_at_its_peak if plan.settings.is_denoised else None
+        return Reading(difference(found.effect), sd, limited)
 
-    return TrialSignal(RegionMeans(site.regions(plan), plan.settings.despike).update, judge)
+    return region_trials(plan, site, judge)

@@ -4,11 +4,12 @@ from collections import deque
 
 import numpy as np
 
-from rt.analyse.feedback.measures import difference, signs
-from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
+from rt.analyse.feedback.measures import difference
+from rt.analyse.feedback.regional import CleanedMeans
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
-from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
+from rt.analyse.feedback.trials.fit import TrialSignal
+from rt.analyse.feedback.trials.regional import Response, region_trials
 from rt.core.arrays import Floats
 from rt.study.feedback.plan import Plan
 
@@ -53,11 +54,10 @@ class Signal:
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Gives the region's response, as a percentage of its mean over the trial's volumes."""
 
-    def judge(estimate: Estimate) -> Reading | None:
-        if not ((level := estimate.level) > 0).all():
+    def judge(found: Response) -> Reading | None:
+        if not (found.level > 0).all():
             return None
-        sd = estimate.sd(100 * signs(level) / level)
-        at_its_peak = sd and sd * float(estimate.design[:, 0].max())  # a brief trial's is low
-        return Reading(difference(100 * estimate.effect / level), sd, at_its_peak)
+        percent = difference(100 * found.effect / found.level)
+        return Reading(percent, found.sd_percent, found.sd_at_its_peak)
 
-    return TrialSignal(RegionMeans(site.regions(plan), plan.settings.despike).update, judge)
+    return region_trials(plan, site, judge)

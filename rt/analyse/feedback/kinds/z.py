@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from rt.analyse.feedback.measures import difference
 from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
+from rt.analyse.feedback.trials.regional import Response, region_trials
 from rt.analyse.inference.zscores import t_to_z
 from rt.study.feedback.plan import Plan
 
@@ -37,8 +39,20 @@ class Signal:
 
 
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
-    """Gives the z of the region's response, as if the noise were white."""
+    """Gives the region's response in percent over its own SD."""
+    if site.rules.is_before(3):
+        return _in_white_noise(plan, site)
 
+    def judge(found: Response) -> Reading | None:
+        if not found.sd_percent:
+            return None
+        z = difference(100 * found.effect / found.level) / found.sd_percent
+        return Reading(z, 1.0, found.sd_at_its_peak)
+
+    return region_trials(plan, site, judge)
+
+
+def _in_white_noise(plan: Plan, site: Site) -> TrialSignal:
     def judge(estimate: Estimate) -> Reading | None:
         t, df = estimate.t()
         return Reading(float(t_to_z(t, df)[0]), 1.0) if np.isfinite(t[0]) else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rt.analyse.feedback.schedule import Schedule
+from rt.analyse.feedback.schedule import LATE_EVENT_S, Schedule
 from rt.core.arrays import Floats
 from rt.core.result import Trial
 from rt.study.config import ModelSettings, TrialSettings
@@ -20,12 +20,14 @@ class Due:
     """`design` is (volume, column) from index `first` on: the trial, a constant, and the rest.
 
     `energy` is the sum of squares that the trial's column has if the whole wait is scanned.
+    It `has_late_event` if any in its design was reported only after its response had begun.
     """
 
     trial: Trial
     first: int
     design: Floats
     energy: float
+    has_late_event: bool
 
 
 class TrialClock:
@@ -114,4 +116,5 @@ class TrialClock:
         design = np.column_stack([own, np.ones(len(own)), *rest])[: max(stop - first, 0)]
         event = self._schedule.events[at]
         trial = Trial(self._numbers[at], event.onset_s, event.condition, index)
-        return Due(trial, first, design, float(own @ own))
+        is_late = known_from[near] * tr_s > np.maximum(onsets_s[near], 0) + LATE_EVENT_S + tr_s
+        return Due(trial, first, design, float(own @ own), bool(is_late.any()))

@@ -25,6 +25,7 @@ class Estimate:
     rows: list[Array]
     design: Floats
     blend: Floats
+    has_late_event: bool = False
 
     @property
     def effect(self) -> Floats:
@@ -86,4 +87,4 @@ class TrialSignal:
         if (energy := unshared @ unshared) < _LEAST_OWN * due.energy:
             return None
         rows = [self._held[due.first + k] for k in usable]
-        return self._judge(Estimate(rows, design, unshared / energy))
+        return self._judge(Estimate(rows, design, unshared / energy, due.has_late_event))
