@@ -93,7 +93,9 @@ class Cleaner:
         away = np.flatnonzero(closeness)
         self._from_the_brain = np.append(away, parcels.size + np.arange(len(TISSUES)))
         of_the_body = [_SDS_OF_THE_BODY.get(name, _SD_OF_A_BODYS_SIGNAL) for name in names]
-        of_parcels = _SD_OF_ALL_PARCELS * closeness[away] / max(np.linalg.norm(closeness), 2.0)
+        of_parcels = (
+            _SD_OF_ALL_PARCELS * closeness[away] / max(float(np.linalg.norm(closeness)), 2.0)
+        )
         sds = np.concatenate(
             [_SDS_OF_MOTION, of_the_body * len(self._regions), of_parcels, _SDS_OF_TISSUES]
         )
