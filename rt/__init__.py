@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rt.analyse.pipeline import Pipeline
     from rt.api import open_run, replay, run
     from rt.core.alarm import Alarm
+    from rt.core.echoes import Echo
     from rt.core.errors import RtfmriError, SettingsError
     from rt.core.result import Result
     from rt.core.volume import Volume
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Alarm",
+    "Echo",
     "Event",
     "Maps",
     "Pipeline",
@@ -44,6 +46,7 @@ _MODULES = {
     "analyse.models.maps": ["Maps"],
     "analyse.pipeline": ["Pipeline"],
     "deliver.record.reader": ["RecordedRun"],
+    "core.echoes": ["Echo"],
     "core.result": ["Result"],
     "core.volume": ["Volume"],
 }

@@ -110,6 +110,11 @@ def _for_the_phantom(
     notes = ["The sham arm is left out."] * any(each.get("sham") for each in tables)
     if any((each.get("preprocess") or {}).get("fieldmap") for each in tables):
         notes.append("The phantom has no distortion, so the field map is left out.")
+    signals = (signal for each in tables for signal in each.get("feedback") or ())
+    if of_t2_star := [signal for signal in signals if signal.get("kind") == "t2star"]:
+        notes.append("The phantom has one echo, so its percent change stands in for T2*.")
+    for signal in of_t2_star:
+        signal["kind"] = "percent_change"
     for each in tables:
         each.pop("sham", None)
         if any(map((physio := each.get("physio") or {}).get, ("file", "lsl"))):

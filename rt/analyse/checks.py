@@ -15,6 +15,7 @@ from rt.core.alarm import Alarm
 from rt.core.arrays import Floats
 from rt.core.volume import Volume
 from rt.study.config import Settings
+from rt.study.config.kinds import PERCENT_CHANGES
 from rt.study.design.events import Event
 from rt.study.design.matrix import Design
 from rt.study.feedback.decoder import Decoder
@@ -213,7 +214,7 @@ def _cause(effects: list[str], matrix: Floats, direction: Floats, sizes: Floats)
 def _without_baseline(study: Study, tr_s: float, indices: range) -> Iterator[Alarm]:
     # A trial's response is fitted, and is not held against a baseline block.
     by_volume = (each for each in study.settings.feedback if each.delivery != "trial")
-    signals = [each for each in by_volume if each.kind == "percent_change"]
+    signals = [each for each in by_volume if each.kind in PERCENT_CHANGES]
     schedule = Schedule(study.events if signals else (), tr_s, study.settings.model.rest)
     for signal in signals:
         n_baseline, is_served = 0, None

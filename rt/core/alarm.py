@@ -7,6 +7,7 @@ from typing import Literal
 
 Level = Literal["info", "warning", "error"]
 _OF_THE_START = {
+    "no_t2star",
     *("censored", "head_displaced", "high_dvars", "motion_failed", "motion_jump", "no_brain"),
     *("not_aligned", "region_out_of_view", "region_partial", "signal_jump", "ghost", "low_snr"),
     *("design_collinear", "design_too_long", "no_baseline", "moved_within", "within_volume_off"),

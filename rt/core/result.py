@@ -89,6 +89,7 @@ class Result:
     features: by signal, what each decoder of volumes was given.
     region_means: of the regions of the connectivity matrix.
     combined: the (x, y, slice) combination of a multi-echo volume, before realignment.
+    t2_star_ms: of the analysed voxels, if a feedback signal is of T2*.
     revised: if this volume has changed where the run starts, its reference or its TR: a new result
         for every earlier index, with its feedback as it was sent.
     """
@@ -117,6 +118,7 @@ class Result:
     combined: Floats32 | None = field(default=None, repr=False)
     sd: Values = field(default_factory=dict)
     feedback_quality: Values = field(default_factory=dict, repr=False)
+    t2_star_ms: Floats32 | None = field(default=None, repr=False)
 
     @property
     def preprocessed(self) -> Floats32 | None:

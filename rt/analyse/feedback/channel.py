@@ -96,6 +96,9 @@ class Channel:
         if not (is_usable and self._started and result.masked):
             return
         (signal, guard, site), settings, index = self._started, self.plan.settings, result.index
+        values = result.t2_star_ms if settings.kind == "t2star" else result.masked[1]
+        if values is None:
+            return
         time_s, task = (
             index * self._schedule.tr_s,
             self._schedule.responses(index, settings.baseline),
@@ -103,7 +106,7 @@ class Channel:
         if (delay_s := self.plan.preparation.rest_delay_s) is not None:
             phase = self._schedule.phase(index, delay_s, settings.baseline)
         motion = (result.pose or Pose()).parameters
-        sample = Sample(index, time_s, result.masked[1], motion, phase, task)
+        sample = Sample(index, time_s, values, motion, phase, task)
         if self._is_screened and self._is_uncertain(index, site.noise.jolt_percent(sample)):
             return
         if guard:

@@ -23,6 +23,7 @@ from rt.analyse.preprocess.frame import Context, Frame
 from rt.analyse.preprocess.jumps import JumpCensor
 from rt.analyse.preprocess.slice_motion import why_unknown
 from rt.analyse.preprocess.stage import Preprocessor
+from rt.analyse.preprocess.steps.fit_t2_star import tell_if_unfitted
 from rt.analyse.quality.change import Dvars, FramewiseDisplacement
 from rt.analyse.quality.monitor import QualityMonitor
 from rt.analyse.quality.stability import TemporalSnr
@@ -71,6 +72,7 @@ class Analysis:
             settings.rules.is_first,
             not settings.rules.is_before(3),
             echoes=echoes,
+            fits_t2_star=settings.needs_t2_star,
         )
         self._preprocessor = Preprocessor(context)
         self._jumps = JumpCensor(context, settings.model.censor_jump_mm, tr_s, alarms)
@@ -146,6 +148,8 @@ class Analysis:
         doubted = None if unsound is None else self.order.gather(unsound)
         masked = (self.order, frame.values)
         result = Result(index, status, frame.pose, moved_mm, dvars, mean, masked=masked)
+        tell_if_unfitted(self._context, frame, alarms)
+        result = result.having(t2_star_ms=frame.t2_star_ms)
         result = self._fit(layout.with_feedback(result, on_feedback, doubted), frame)
         if on_fitted:
             on_fitted(result)

@@ -32,6 +32,7 @@ class Context:
     is_first_edition: bool = False
     follows_jumps: bool = True
     echoes: EchoWeights | None = field(default=None, kw_only=True)
+    fits_t2_star: bool = field(default=False, kw_only=True)
 
     @cached_property
     def slice_estimator(self) -> SliceMotionEstimator | None:
@@ -63,6 +64,7 @@ class Frame:
         self.unsmoothed = self.values = np.zeros(0, np.float32)
         self.global_signal = 0.0
         self.gain = 1.0
+        self.t2_star_ms: Floats32 | None = None  # (analysed voxels,)
         self.chores: list[Callable[[], object]] = []
         self.to_received: Floats | None = None
         self.found_slices: SliceMotion | None = None
@@ -98,18 +100,25 @@ class Frame:
     def aligned(self) -> Floats32:
         """The (x, y, slice) volume after every transform. The next frame's may overwrite it."""
         if self._aligned is None:
-            self._aligned = self._resampled()
+            self._aligned = self._resampled(self.received, self._by_slice)
         return self._aligned
 
-    def _resampled(self) -> Floats32:
-        voxels, matrix = self.received, self.to_received
+    def moved(self, voxels: Floats32) -> Floats32:
+        """Another (x, y, slice) image of this volume, after the transforms of the whole volume."""
+        self._check_unread()  # it would overwrite the aligned volume
+        return self._resampled(voxels, None)
+
+    def _resampled(
+        self, voxels: Floats32, slices: tuple[SliceMotion, SliceReslicer] | None
+    ) -> Floats32:
+        matrix = self.to_received
         undone: Floats = np.eye(4)
         if self._unwarp:
             voxels, undone = self._unwarp(voxels, undone if matrix is None else matrix)
         if matrix is None:
             return voxels
-        if self._by_slice:
-            motion, by_slice = self._by_slice
+        if slices:
+            motion, by_slice = slices
             return by_slice(voxels, undone @ motion.to_source, undone @ matrix)
         return reslice(voxels, undone @ matrix if self._unwarp else matrix)
 

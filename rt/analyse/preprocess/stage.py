@@ -5,6 +5,7 @@ from rt.analyse.preprocess.frame import Context, Frame, Step
 from rt.analyse.preprocess.steps import (
     combine_echoes,
     extract,
+    fit_t2_star,
     scale,
     smooth,
     undistort,
@@ -16,6 +17,7 @@ STEPS: list[type[Step]] = [
     combine_echoes.RealignAndCombine,
     within_volume.WithinVolume,
     undistort.Undistort,
+    fit_t2_star.FitT2Star,
     extract.Extract,
     smooth.Smooth,
     scale.ScaleGlobal,

@@ -10,7 +10,7 @@ from rt.deliver.display.series import column
 from rt.deliver.record.reader import RecordedRun
 from rt.deliver.report.methods import listed, preprocessing, region_line, region_origin, regressed
 from rt.study.config import FeedbackSettings
-from rt.study.config.kinds import KINDS
+from rt.study.config.kinds import KINDS, PERCENT_CHANGES
 from rt.study.feedback.decoder import is_weights_image, read_decoder
 
 
@@ -128,7 +128,7 @@ def _feature(run: RecordedRun, signal: FeedbackSettings) -> str:
         is_timed = signal.kind == "coupling"
         window = f"{signal.window_s:g} s" if is_timed else f"{signal.window_volumes} volumes"
         sentences.append(f"The window was {window}.")
-    if signal.kind == "percent_change" and signal.delivery != "trial":
+    if signal.kind in PERCENT_CHANGES and signal.delivery != "trial":
         blocks = "block" if signal.baseline_blocks == 1 else f"{signal.baseline_blocks} blocks"
         sentences.append(
             f"The baseline was the mean of the last {blocks} of "

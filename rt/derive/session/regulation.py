@@ -48,7 +48,7 @@ def values_of(run: RecordedRun, name: str, is_own: bool) -> Floats:
 
 def blocks_of(run: RecordedRun, signal: FeedbackSettings, values: Floats) -> list[Block]:
     """Volumes belong to blocks and baselines exactly as they did for the feedback itself."""
-    is_relative = signal.kind in ("percent_change", "z") and signal.scale == "none"
+    is_relative = signal.kind in ("percent_change", "t2star", "z") and signal.scale == "none"
     if signal.delivery == "trial":
         sent = [(str(each["trial_type"]), values[int(each["index"] or 0)]) for each in run.trials]
         if not run.settings.sham.is_used:  # a volume may bring several

@@ -23,12 +23,20 @@ class Kind(NamedTuple):
 
 
 RECORDED = "recorded"  # read from a table, so it has no file among those that are computed
+PERCENT_CHANGES = ("percent_change", "t2star")  # of intensity, and of T2*
 KINDS = {
     "mean": Kind("roi minus detrend despike", "the mean of a region"),
     "percent_change": Kind(
         "roi minus detrend despike baseline_blocks",
         "a region's percent change from baseline",
         (-2.0, 2.0),
+        "%",
+        is_denoised=True,
+    ),
+    "t2star": Kind(
+        "roi minus detrend despike baseline_blocks",
+        "a region's percent change in T2*, fitted to the echoes of each volume",
+        (-3.0, 3.0),
         "%",
         is_denoised=True,
     ),

@@ -171,6 +171,21 @@ class Settings(Section):
             raise ValueError("hold_fd_mm needs preprocess.motion = true")
         return self
 
+    @property
+    def needs_t2_star(self) -> bool:
+        """Whether a feedback signal is of T2*."""
+        return any(signal.kind == "t2star" for signal in self.feedback)
+
+    @model_validator(mode="after")
+    def _t2_star_has_echoes(self) -> Self:
+        if self.needs_t2_star and not self.run:
+            if not self.input.gathers_echoes:
+                needed = 'input.echo = "combine" and input.echo_weights = "steady"'
+                raise ValueError(f'kind = "t2star" is fitted to every echo, so needs {needed}')
+            if len(self.input.echo_times_s or ()) == 1:
+                raise ValueError('kind = "t2star" needs two echoes, and input.echo_times_s has one')
+        return self
+
     @model_validator(mode="after")
     def _physio_has_a_source(self) -> Self:
         is_wanted = any("physio" in signal.regress for signal in self.feedback)
