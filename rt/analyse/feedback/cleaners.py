@@ -85,7 +85,8 @@ class Cleaner:
         if self._model and self._purpose == "fluctuations":
             return self._model
         parcels, names = self._sources.parcels, self._sources.nuisance.physio_names
-        priors, closeness = AT_ANY_TIME, np.zeros(0)
+        priors = AT_ANY_TIME
+        closeness: Floats = np.zeros(0)
         if self.is_task_known and self._purpose == "response":
             priors, closeness = IN_BLOCKS, parcels.closeness(self._regions)
         elif self.is_task_known and self._purpose == "pattern":
