@@ -24,9 +24,9 @@ from rt.study.config import FeedbackSettings
 Purpose = Literal["response", "fluctuations", "pattern"]
 
 # Prior SDs of effects, in percent for a unit of each regressor.
-_SDS_OF_MOTION = np.repeat([1.4, 0.4], 6)
+_SDS_OF_MOTION = np.repeat([1.4, 0.8], 6)
 _SDS_OF_TISSUES = np.array([0.5, 0.2])
-_SD_OF_ALL_PARCELS = 0.32  # shared out among them, but a few or far ones do not get it all
+_SD_OF_ALL_PARCELS = 0.4  # shared out among them, but a few or far ones do not get it all
 _SD_OF_A_BODYS_SIGNAL = 0.1
 _SDS_OF_THE_BODY = {"breathing_volume": 1.0, "breathing_volume_early": 1.0}
 _VOLUMES_HELD = 64  # from before the first event that is reported

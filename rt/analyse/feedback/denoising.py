@@ -44,11 +44,11 @@ class Priors:
     """
 
     white: float = 0.17
-    walk: float = 0.05
-    activity: float = 0.16
+    walk: float = 0.06
+    activity: float = 0.14
     activity_s: float = 6.0
-    condition: float = 2.0
-    block: float = 1.0
+    condition: float = 2.5
+    block: float = 1.3
     wander: float = 0.4
     latency: float = 1.0
 

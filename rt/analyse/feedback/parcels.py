@@ -1,4 +1,4 @@
-"""The brain in a few hundred parcels, whose means show the noise that a region shares with them."""
+"""The brain in small parcels, whose means show the noise that a region shares with them."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,10 +8,11 @@ from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import kernel
 from rt.core.voxels import VoxelOrder
 
-_CUBES, _SMALLEST_EDGE_MM = 170, 14.0  # whole cubes that a brain holds; its rim adds parts of more
+_EDGE_MM, _MOST_CUBES = 12.0, 1000  # a mask that is far larger than a brain gets larger cubes
+_MOST_FOR_A_SIGNAL = 300  # the nearest. Its filter's time grows with their square.
 _SMALLEST_SHARE = 0.025  # of a cube. Less is mostly thermal noise.
-_MARGIN_MM, _REACH_MM = 5.0, 25.0
-_MOST_PROBES = 200  # of a region's voxels, that distances are measured to
+_MARGIN_MM, _REACH_MM = 3.0, 25.0
+_MOST_PROBES = 100  # of a region's voxels, that distances are measured to
 _FAINT_WEIGHT = 0.05  # of a region's greatest
 # A parcel's unit is the step from volume to volume that is usual for its size in a still head.
 _USUAL_STEP_PERCENT, _USUAL_ML = 0.4, 2.0
@@ -28,8 +29,8 @@ class Parcels:
     def __init__(self, order: VoxelOrder, voxel_mm: Floats, first: Floats32, gain: float) -> None:
         self._order = order
         self._voxel_mm = voxel_mm
-        self._margins = np.ceil(_MARGIN_MM / voxel_mm).astype(int)
-        edge_mm = max(np.cbrt(order.size * voxel_mm.prod() / _CUBES), _SMALLEST_EDGE_MM)
+        self._margins = np.maximum(np.round(_MARGIN_MM / voxel_mm), 1).astype(int)
+        edge_mm = max(np.cbrt(order.size * voxel_mm.prod() / _MOST_CUBES), _EDGE_MM)
         cells = (order.coordinates * (voxel_mm / edge_mm)[:, None]).astype(np.intp)
         cubes = np.ravel_multi_index(tuple(cells), tuple(cells.max(axis=1) + 1))
         means = np.bincount(cubes, first) / np.maximum(np.bincount(cubes), 1)
@@ -55,7 +56,7 @@ class Parcels:
     def closeness(self, regions: list[Floats]) -> Floats:
         """How much noise each (parcel,) should share with the regions, from 1 nearby down to 0.
 
-        It is 0 for those that touch a region, given by its (analysed voxels,) weights.
+        It is 0 for far ones, and for those that touch a region's (analysed voxels,) weights.
         """
         distances_mm, touched = np.full(self.size, np.inf), []
         for weights in regions:
@@ -65,6 +66,7 @@ class Parcels:
             touched.append(self._labels[self._around(inside)])
         closeness = np.append(np.exp(-distances_mm / _REACH_MM), 0)
         closeness[np.concatenate(touched)] = 0
+        closeness[np.argsort(closeness, kind="stable")[:-_MOST_FOR_A_SIGNAL]] = 0
         return closeness[:-1]
 
     def _around(self, voxels: Array) -> Array:

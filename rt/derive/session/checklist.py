@@ -99,7 +99,7 @@ def _processing(run: RecordedRun) -> str:
 def _denoising(run: RecordedRun, signal: FeedbackSettings) -> str:
     removed = ["drift", "the effect of six motion parameters and their steps"]
     if signal.roi and signal.kind != "similarity" and run.events:
-        removed.append("the noise shared with parcels of the brain over 10 mm away")
+        removed.append("the noise shared with 300 parcels of the brain around the region")
     removed += ["white matter and CSF signals"] * bool(run.anatomy)
     removed += ["the recorded physiology"] * run.settings.physio.is_used
     return f"a Kalman filter in which each block had its own height removed {listed(removed)}"

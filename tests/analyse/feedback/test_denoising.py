@@ -89,10 +89,13 @@ def test_what_is_removed_is_the_batch_estimate_also_once_columns_are_used_again(
     task, slope = blocks.sum(axis=1), [row.slope_per_s for row in rows]
     t = 2.0 * (indices - indices[0])
     early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
-    removed = 30**2 + np.outer(t, t) / 120**2 + 0.05**2 * early / 10
+    removed = 30**2 + np.outer(t, t) / 120**2 + 0.06**2 * early / 10
     removed += 0.28e-3**2 * early**2 * (3 * late - early) / 6 + 0.3**2 * regressors @ regressors.T
-    kept = np.outer(task, task) * (4 + 0.4**2 * np.exp((early - late) / 12)) + blocks @ blocks.T
-    kept += np.outer(slope, slope) + 0.16**2 * np.exp((early - late) / 6) + 0.17**2 * np.eye(len(t))
+    kept = (
+        np.outer(task, task) * (2.5**2 + 0.4**2 * np.exp((early - late) / 12))
+        + 1.3**2 * blocks @ blocks.T
+    )
+    kept += np.outer(slope, slope) + 0.14**2 * np.exp((early - late) / 6) + 0.17**2 * np.eye(len(t))
     without, within = (
         removed[-1, :n] @ np.linalg.solve((removed + kept)[:n, :n], values[:n])
         for n in (len(t) - 1, len(t))
