@@ -40,6 +40,7 @@ def test_every_default_of_edition_2_is_that_of_release_46a7057(name, tmp_path):
     # A newer key must act in the study as it does in the replay of that release's runs.
     replayed = validated(Settings, as_analysed(released), tmp_path)
     assert ours == flat(replayed.model_dump(mode="json"))
+    assert ours.keys() == flat(as_analysed(released)).keys()  # a restart compares them as they are
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from rt.analyse.feedback.signals import Reading, Sample, Signal
 from rt.analyse.feedback.siting import SelfCancelling, Site
 from rt.analyse.feedback.trials.clock import Due
 from rt.analyse.feedback.trials.fit import TrialSignal
-from rt.analyse.feedback.uncertainty import StepNoise
+from rt.analyse.feedback.uncertainty import NoiseAsSent, StepNoise
 from rt.analyse.feedback.watch import OF_THE_BODY, Watch
 from rt.analyse.feedback.yoking import Yoke
 from rt.core.alarm import AlarmLog
@@ -47,6 +47,7 @@ class Channel:
         self.is_by_trial = settings.delivery == "trial"
         self.is_waiting = False
         self.latest: Reading | None = None  # its own, for the volume in hand, before shaping
+        self.sd: float | None = None  # of the value last sent
         self.watch: Watch | None = None
         self.health: health.SignalHealth | None = None
         self._is_checked = not study.settings.rules.is_before(3)
@@ -61,7 +62,10 @@ class Channel:
             quality.feedback_sd_percent * min(n_averaged, _AVERAGED_VOLUMES) ** 0.5
         )
         usual = None if settings.log_odds else KINDS[settings.kind].usual_range
-        self._step_noise = StepNoise(usual and (usual[1] - usual[0]) / 8)
+        self._step_noise = StepNoise(_usual_sd(usual))
+        # An SD that fitted only the participant's own values would tell the arms apart.
+        is_as_sent = study.settings.sham.blind or plan.logged
+        self.noise_as_sent = NoiseAsSent(_usual_sd(settings.usual_range)) if is_as_sent else None
         self._score, self._contrast = BlockScore(tr_s), ContrastToNoise()
         self._quality_columns = feedback_quality_columns(settings.name)
         self._started: tuple[Signal | TrialSignal, Guard | None, Site] | None = None
@@ -122,19 +126,20 @@ class Channel:
     def shaped(
         self, index: int, phase: Phase, reading: Reading | None, is_held: bool
     ) -> tuple[Values, Values]:
-        """The participant's own values, and those to send. The shaper then has their `sd`."""
+        """The participant's own values, and those to send. It also sets `sd`."""
         name = self.plan.settings.name
         if logged := self.plan.logged:
             own = {column: logged.at(index, column) for column in self.plan.settings.columns}
-            self.shaper.sd = None
-            if (value := own[name]) is not None:
-                self.shaper.sd = self._step_noise.update(index * self._schedule.tr_s, value)
         else:
             own = self.shaper.update(index, phase, reading, is_held)
             if is_held and self.shaper.has_let_go:
                 message = f'"{name}" has been held for as long as quality.feedback_hold_s allows'
                 self._tell("feedback_held", f"{message}, and has no value until the head is still.")
-        return own, self.yoke.update(index, own, is_held, self._alarms) if self.yoke else own
+        sent = self.yoke.update(index, own, is_held, self._alarms) if self.yoke else own
+        self.sd = self.shaper.sd
+        if self.noise_as_sent:
+            self.sd = self.noise_as_sent.update(index * self._schedule.tr_s, sent[name])
+        return own, sent
 
     def by_trial(
         self, index: int, phase: Phase, due: list[Due], first_needed: int
@@ -150,7 +155,7 @@ class Channel:
                 self._alarms.add("trial_unknown", f"{message} {cause}")
             outcomes.append(self.shaped(index, phase, self._judged(index, reading), is_held=False))
             each.trial.values.update(outcomes[-1][1])
-            each.trial.sd[settings.name] = self.shaper.sd
+            each.trial.sd[settings.name] = self.sd
             if site and settings.name in site.features:
                 each.trial.features[settings.name] = site.features.pop(settings.name)
         if isinstance(signal, TrialSignal):
@@ -165,7 +170,7 @@ class Channel:
         """Its part of the volume's row of feedback_quality.tsv."""
         score = None if self.is_by_trial else self._score.update(phase, sent)
         ratio = self._contrast.update(phase, self.latest)
-        cells = self.shaper.sd, score, ratio, self.latest.uncleaned if self.latest else None
+        cells = self.sd, score, ratio, self.latest.uncleaned if self.latest else None
         return dict(zip(self._quality_columns, cells, strict=True))
 
     @property
@@ -210,3 +215,7 @@ class Channel:
     def _tell(self, code: str, message: str) -> None:
         period = self._alarms.index * self._schedule.tr_s // AGAIN_S
         self._alarms.once(code, message, about=f"{self.plan.settings.name} {period}")
+
+
+def _usual_sd(usual_range: tuple[float, float] | None) -> float | None:
+    return usual_range and (usual_range[1] - usual_range[0]) / 8

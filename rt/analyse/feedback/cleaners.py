@@ -72,6 +72,11 @@ class Cleaner:
             self._before_the_task.append((row, noise.brain, values))
         return self._model.clean(self._with(row, noise.brain), values)
 
+    def distrust(self, factor: float) -> None:
+        """Learn little from the volume in hand, whose SD is this many times the expected one."""
+        if self._model:
+            self._model.distrust(factor)
+
     def learn(self) -> None:
         """Do what the next volume will need, once this one's feedback has left."""
         if self._model:

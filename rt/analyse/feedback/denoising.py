@@ -73,14 +73,15 @@ class Row:
 
 @dataclass(frozen=True, eq=False)
 class Denoised:
-    """`change` and `surprise` are (series,), in the unit of the values.
+    """`change` and `innovation` are (series,), in the unit of the values.
 
-    surprise: how far the volume lay from its prediction, over the SD that the model expected.
-    sd_percent: of the change's error, if the surprises have an SD of one percent.
+    innovation: how far the volume lay from its prediction. The model expected `expected_percent`.
+    sd_percent: of the change's error, if the innovations are as large as expected.
     """
 
     change: Floats
-    surprise: Floats
+    innovation: Floats
+    expected_percent: float
     sd_percent: float
 
 
@@ -129,7 +130,13 @@ class Denoiser:
             change += np.linalg.solve(covariance, leak) @ effects
         unknown = max(float(of_noise @ with_noise) - shared**2 / variance, 0.0)
         sd_percent = math.sqrt(unknown + white + self._priors.activity**2)
-        return Denoised(change, innovation / math.sqrt(variance), sd_percent)
+        return Denoised(change, innovation, math.sqrt(variance), sd_percent)
+
+    def distrust(self, factor: float) -> None:
+        """The volume just cleaned is an outlier, whose SD is this many times the expected one."""
+        if self._unlearnt:
+            with_both, variance, innovation = self._unlearnt
+            self._unlearnt = with_both, variance * factor**2, innovation
 
     def learn(self, patterns: Floats | None = None) -> None:
         """Take in the volume just cleaned. This is the slow half, and feedback need not wait.

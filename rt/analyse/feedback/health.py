@@ -1,5 +1,8 @@
 """Signals that no effort can move: flat, clipped, or a region less itself."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from rt.core.alarm import AlarmLog
@@ -7,7 +10,7 @@ from rt.core.arrays import Array, Floats, Floats32
 from rt.core.voxels import VoxelOrder
 
 _FLAT_S, _FLAT_VOLUMES = 20.0, 8
-_LOOK_EVERY_S = 10.0
+_LOOK_EVERY_S, _MOST_VOXELS = 10.0, 2000  # of a region are looked at
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.1, 8  # of the region; voxels in the volume
 SAME_SHARE, OVERLAPPING_SHARE = 0.95, 0.25
 
@@ -25,18 +28,33 @@ class SignalHealth:
     ) -> None:
         self._name = name
         self._alarms = alarms
-        self._regions: list[tuple[tuple[Array, ...], Floats]] = [
-            (tuple(order.coordinates[:, weights > 0]), weights[weights > 0]) for weights in regions
-        ]
-        self._standing: tuple[float | None, float, int] = None, 0.0, 0  # value, since, volumes
+        self._regions: list[tuple[tuple[Array, ...], Floats]] = []
+        for weights in regions:
+            at = (inside := np.flatnonzero(weights))[:: len(inside) // _MOST_VOXELS + 1]
+            self._regions.append((tuple(order.coordinates[:, at]), weights[at] / weights[at].sum()))
+        self._standing: dict[int | None, tuple[float, float, int]] = {}  # value, since, volumes
         self._due_s = 0.0
 
     def check_value(self, time_s: float, value: float) -> None:
         """Say if it has stood still for long, which nothing measured in a living brain does."""
-        last, since_s, count = self._standing
-        _, since_s, count = self._standing = (
-            (value, since_s, count + 1) if value == last else (value, time_s, 1)
-        )
+        self._check_flat(None, time_s, value)
+
+    def check_images(self, time_s: float, images: Sequence[Floats32]) -> None:
+        """Say if a region is frozen or clipped in a volume's (x, y, slice) echoes, as they came.
+
+        Realignment, cleaning and the combining of echoes would each hide that.
+        """
+        for number, (at, weights) in enumerate(self._regions):
+            self._check_flat(number, time_s, float(weights @ images[0][at]))
+        if time_s >= self._due_s and self._regions:
+            self._due_s = time_s + _LOOK_EVERY_S
+            for image in images:
+                self._check_ceiling(image)
+
+    def _check_flat(self, region: int | None, time_s: float, value: float) -> None:
+        last, since_s, count = self._standing.get(region, (math.nan, time_s, 0))
+        since_s, count = (since_s, count + 1) if value == last else (time_s, 1)
+        self._standing[region] = value, since_s, count
         if count >= _FLAT_VOLUMES and time_s - since_s >= _FLAT_S:
             message = f'"{self._name}" has been flat for {time_s - since_s:.0f} s'
             advice = "Check its region, and that the scanner is sending new images."
@@ -44,13 +62,10 @@ class SignalHealth:
                 "feedback_flat", f"{message}, so it follows no effort. {advice}", about=self._name
             )
 
-    def check_image(self, time_s: float, received: Floats32) -> None:
-        """Say if a region lies at the greatest value that the (x, y, slice) volume can hold."""
-        if time_s < self._due_s or not self._regions:
-            return
-        self._due_s, ceiling = time_s + _LOOK_EVERY_S, received.max()
-        share = max(float(weights @ (received[at] == ceiling)) for at, weights in self._regions)
-        if share >= _CLIPPED_SHARE and np.count_nonzero(received == ceiling) >= _FEWEST_CLIPPED:
+    def _check_ceiling(self, image: Floats32) -> None:
+        ceiling = image.max()
+        share = max(float(weights @ (image[at] == ceiling)) for at, weights in self._regions)
+        if share >= _CLIPPED_SHARE and np.count_nonzero(image == ceiling) >= _FEWEST_CLIPPED:
             message = f'{share:.0%} of the region of "{self._name}" is clipped at {ceiling:g}'
             advice = "Lower the sequence's image scaling or receiver gain, and start again."
             self._alarms.once(

@@ -20,7 +20,7 @@ from rt.core.voxels import VoxelOrder
 TISSUES = ("white", "csf")
 _SDS_OF_MOTION = np.full(6, 0.3)  # on the parcels, for each mm
 _FEWEST_PARCELS = 20  # to tell a jolt of the head from a change in one place
-_CALM_STEP = 1.7  # in usual steps. In a still head, three parcels in four move by less.
+_CALM_STEP = 1.3  # in usual steps. In a still head, three parcels in four move by less.
 
 
 @dataclass(frozen=True, eq=False)

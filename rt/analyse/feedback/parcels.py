@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
+from rt.analyse.feedback.measures import are_intensities
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import kernel
 from rt.core.voxels import VoxelOrder
@@ -16,7 +17,7 @@ _MOST_PROBES = 100  # of a region's voxels, that distances are measured to
 _FAINT_WEIGHT = 0.05  # of a region's greatest
 # A parcel's unit is the step from volume to volume that is usual for its size in a still head.
 _USUAL_STEP_PERCENT, _USUAL_ML = 0.4, 2.0
-_DARK_SHARE = 0.1  # of the brain's mean. Changes in percent would be huge below it.
+_DARK_SHARE = 0.25  # of the brain's brightness. Darker parcels are air or bone, and mostly noise.
 
 
 class Parcels:
@@ -37,6 +38,9 @@ class Parcels:
         halves = 2 * cubes + (first > means[cubes])
         counts = np.bincount(halves)
         is_kept = counts * voxel_mm.prod() >= _SMALLEST_SHARE * edge_mm**3
+        brightness = first[first >= first.mean()].mean(dtype=float)
+        is_kept &= np.bincount(halves, first) > _DARK_SHARE * abs(brightness) * counts
+        is_kept &= are_intensities(first)
         self.size = int(is_kept.sum())
         # The voxels of no parcel get a label of their own, past the last.
         self._labels = np.where(is_kept, np.cumsum(is_kept) - 1, self.size)[halves].astype("u2")
@@ -44,10 +48,8 @@ class Parcels:
         self._centres_mm = np.column_stack(list(sums)) / counts[is_kept, None] * voxel_mm
         self._first = gain * self._sums(first)
         counts = counts[is_kept]
-        dark = _DARK_SHARE * gain * np.abs(first).mean(dtype=float)
         step_percent = _USUAL_STEP_PERCENT * np.sqrt(_USUAL_ML * 1000 / (counts * voxel_mm.prod()))
-        units = np.maximum(self._first, dark * counts) * step_percent / 100
-        self._per_unit = np.divide(1, units, out=np.zeros(self.size), where=units > 0)
+        self._per_unit = 100 / (self._first * step_percent)
 
     def changes(self, values: Floats32, gain: float) -> Floats:
         """Each (parcel,) mean's change since the first volume, in its usual steps."""

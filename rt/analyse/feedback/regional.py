@@ -6,14 +6,14 @@ import numpy as np
 
 from rt.analyse.feedback.cleaners import Purpose
 from rt.analyse.feedback.cleaning import Despiker, Detrender
-from rt.analyse.feedback.measures import difference
+from rt.analyse.feedback.measures import are_intensities, difference
 from rt.analyse.feedback.signals import Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.uncertainty import NoiseLevel, StepNoise
 from rt.core.arrays import Floats
 from rt.study.config import FeedbackSettings
 
-_USUAL_NOISE_PERCENT = 0.3
+_USUAL_NOISE_PERCENT, _OUTLIER_SDS = 0.3, 5.0
 
 
 class RegionMeans:
@@ -35,24 +35,35 @@ class Cleaned:
     """All but the last are (region,), in the scanner's units.
 
     means: at baseline, these are the `first`. level: what a percentage is of.
-    sd_percent: of the first region less the others. It is None unless every level is positive.
+    sd: of the first region less the others, each in its `units`.
     """
 
     means: Floats
     first: Floats
     level: Floats
     uncleaned: Floats
-    sd_percent: float | None
+    sd: float
 
-    def in_percent(self, changes: Floats) -> float | None:
-        """The first region's (region,) change in percent, less that of the others."""
-        return None if self.sd_percent is None else difference(100 * changes / self.level)
+    @property
+    def units(self) -> Floats:
+        """One percent of each (region,) level."""
+        return units_of(self.level)
+
+    @property
+    def sd_percent(self) -> float | None:
+        """The SD, if it is a percentage."""
+        return self.sd if self.level.min() > 0 else None
 
     @property
     def uncleaned_percent(self) -> float | None:
         """The change since the first volume, with nothing taken out."""
-        is_positive = (self.first > 0).all()
+        is_positive = self.first.min() > 0
         return difference(100 * (self.uncleaned / self.first - 1)) if is_positive else None
+
+
+def units_of(level: Floats) -> Floats:
+    """One percent of each level, or simply 1 if any is not positive, as in demeaned data."""
+    return level / 100 if level.min() > 0 else np.ones(len(level))
 
 
 class CleanedMeans:
@@ -67,24 +78,34 @@ class CleanedMeans:
         self._despiker = Despiker() if settings.despike else None
         self._surprises, self._steps = NoiseLevel(1.0), StepNoise(_USUAL_NOISE_PERCENT)
         self._first: Floats | None = None
+        self._has_a_level = True
 
     def update(self, sample: Sample) -> Cleaned:
         """This volume's means, and how far they can be trusted."""
         means = uncleaned = self._means.update(sample)
-        level = first = self._first = uncleaned if self._first is None else self._first
-        denoised, sd_percent = None, None
+        if self._first is None:
+            self._first, self._has_a_level = uncleaned, are_intensities(sample.values)
+        level = first = self._first
+        denoised = None
         if self.cleaner:
             denoised = self.cleaner.update(sample, uncleaned)
-            means, level = first + denoised.change, uncleaned - denoised.change
+            means, level = (
+                first + denoised.change,
+                (uncleaned - denoised.change) * self._has_a_level,
+            )
         elif self.detrender:
             change = self.detrender.update(sample.time_s, sample.motion, sample.task, uncleaned)
             means, level = first + change, self.detrender.level
-        if level.min() > 0:
-            percent = difference(100 * (means - first) / level)
-            sd_percent = self._steps.update(sample.time_s, percent)
+        units = units_of(level)
+        sd = self._steps.update(sample.time_s, difference((means - first) / units)) or 0.0
+        if denoised and self.cleaner:
+            innovation = abs(difference(denoised.innovation / units))
+            surprise, usual = innovation / denoised.expected_percent, self._surprises.usual
+            scale = self._surprises.update(sample.time_s, surprise)
             # With no task, the model allows for so much activity that it cannot tell the noise.
-            if denoised and self.cleaner and self.cleaner.is_task_known:
-                surprise = difference(100 * denoised.surprise / level)
-                sd_percent = denoised.sd_percent * self._surprises.update(sample.time_s, surprise)
+            sd = denoised.sd_percent * scale if self.cleaner.is_task_known else sd
+            if surprise > _OUTLIER_SDS * usual:  # such as a slice that has dropped out
+                self.cleaner.distrust(surprise / usual)
+                sd = max(sd, innovation / 2)
         means = self._despiker.update(means) if self._despiker else means
-        return Cleaned(means, first, level, uncleaned, sd_percent)
+        return Cleaned(means, first, level, uncleaned, sd)

@@ -114,6 +114,13 @@ class Site:
         times_s = self._slice_times_s or np.zeros(self.grid.shape[2])
         return np.asarray(times_s, np.float64)[self.order.coordinates[2]]
 
+    def tell_of_no_intensity(self, name: str) -> None:
+        """Say that a signal's region has no positive mean to take a percentage of."""
+        if not self.rules.is_before(3):
+            message = f'"{name}" has no value, as the mean of its region is not above zero.'
+            advice = 'For images that are not intensities, use kind = "z".'
+            self._alarms.once("feedback_not_positive", f"{message} {advice}", "error", name)
+
     def _weights(self, plan: Plan, given: Region) -> Floats:
         region, movement = self._placement.locate(given)
         weights = self.order.gather(region.weights_on(self.grid, movement))

@@ -1,6 +1,6 @@
 """Every feedback signal of one run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -62,6 +62,7 @@ class FeedbackStage:
         self.trials.inherit(earlier.trials)
         for channel, before in zip(self._channels, earlier._channels, strict=True):
             channel.yoke, channel.shaper.trigger = before.yoke, before.shaper.trigger
+            channel.noise_as_sent = before.noise_as_sent
 
     def start_waiting(self, site: Site) -> None:
         """Signals in MNI space or a tissue start once the anatomy is known."""
@@ -95,7 +96,7 @@ class FeedbackStage:
             else:
                 own, values = channel.shaped(index, phase, channel.latest, is_held)
             measured, sent = measured | own, sent | values
-            sd[settings.name] = channel.shaper.sd
+            sd[settings.name] = channel.sd
             quality |= channel.quality(phase, values[settings.name])
         features, trials = self._features.copy(), tuple(each.trial for each in due)
         self._features.clear()
@@ -111,16 +112,16 @@ class FeedbackStage:
             features=features,
         )
 
-    def review(self, result: Result, received: Floats32, site: Site) -> None:
+    def review(self, result: Result, images: Sequence[Floats32], site: Site) -> None:
         """Once the volume's messages have left, learn from it and say what is wrong with a signal.
 
-        `received` is the (x, y, slice) volume as it came.
+        `images` are its (x, y, slice) echoes as they came.
         """
         site.learn()
         time_s = result.index * self.schedule.tr_s
         for channel in self._channels:
             if channel.health:
-                channel.health.check_image(time_s, received)
+                channel.health.check_images(time_s, images)
                 if channel.latest and not channel.plan.plugin:
                     channel.health.check_value(time_s, channel.latest.value)
         self._watch(result, site.nuisance)

@@ -7,7 +7,7 @@ import numpy as np
 from rt.core.arrays import Floats
 
 _MEMORY_S, _FEWEST_REMEMBERED = 60.0, 10
-_OUTLIER_SDS = 4.0
+_UNUSUAL_SDS, _OUTLIER_SDS = 2.5, 4.0
 _SHARED = 0.7  # of the variance of neighbouring volumes' errors, which averaging leaves
 
 
@@ -23,14 +23,19 @@ class NoiseLevel:
         self._count = 1.0 if guess else 0.0
         self._last_s: float | None = None
 
+    @property
+    def usual(self) -> float:
+        """The level so far, or the guess if that is larger."""
+        return max(math.sqrt(self._variance), self._guess)
+
     def update(self, time_s: float, deviation: float) -> float:
         """The SD that goes with this deviation."""
         age_s, self._last_s = 0.0 if self._last_s is None else time_s - self._last_s, time_s
         fade = max(math.exp(-age_s / _MEMORY_S), 1 - 1 / _FEWEST_REMEMBERED)
         self._count = fade * self._count + 1
-        limit = _OUTLIER_SDS * max(math.sqrt(self._variance), self._guess) or math.inf
+        limit = _OUTLIER_SDS * self.usual or math.inf
         self._variance += (min(abs(deviation), limit) ** 2 - self._variance) / self._count
-        return max(math.sqrt(self._variance), abs(deviation) / _OUTLIER_SDS)
+        return max(math.sqrt(self._variance), abs(deviation) / _UNUSUAL_SDS)
 
 
 class StepNoise:
@@ -47,6 +52,22 @@ class StepNoise:
         if last is None:
             return self._guess
         return self._level.update(time_s, (value - last) / math.sqrt(2))
+
+
+class NoiseAsSent:
+    """As StepNoise, for values that may be lacking or repeated."""
+
+    def __init__(self, guess: float | None) -> None:
+        self._steps = StepNoise(guess)
+        self._last: tuple[float | None, float | None] = None, None  # a value and its SD
+
+    def update(self, time_s: float, value: float | None) -> float | None:
+        """The value's SD, which follows from the values alone."""
+        if value is None:
+            return None
+        if value != self._last[0]:
+            self._last = value, self._steps.update(time_s, value)
+        return self._last[1]
 
 
 def sd_of_a_mean(sds: list[float | None]) -> float | None:

@@ -159,7 +159,7 @@ class Analysis:
         quality = self._quality.update(
             result, frame.received, frame, self._jumps.explains_change(index)
         )
-        layout.feedback.review(result, frame.received, self._site)
+        layout.feedback.review(result, list(echoes.values()) if echoes else [voxels], self._site)
         poses = frame.slice_motion.poses(layout.grid) if frame.slice_motion else None
         linked = self._linked.items() if result.status == "ok" else ()
         means: Values = {name: float(frame.values[at].mean(dtype=float)) for name, at in linked}

@@ -275,7 +275,7 @@ class Pipeline:
             if not isinstance(self._state, Analysis):
                 self._state = Analysis(layout, voxels, self.anatomy, self.physio, echoes.weights)
             result = self._state.analyse(index, voxels, on_feedback, on_fitted, unsound, images)
-        if volume.echoes and result.combined is None:
+        if volume.echoes and result.combined is None and (echoes.weights or opening.is_open):
             result = result.having(combined=echoes.unaligned(volume))
         return result.having(revised=revised) if revised else result
 

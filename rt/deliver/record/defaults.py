@@ -4,7 +4,7 @@ from typing import Any
 
 # For each key that is newer than the first release: the value that acts as its absence did.
 _AS_BEFORE: dict[str, dict[str, Any]] = {
-    "input": {"find_start": False, "echo_weights": "first_volume"},
+    "input": {"find_start": False, "echo_weights": "first_volume", "echo_times_s": None},
     "model": {"rest": [], "cca_weights": "restricted", "censor_jump_mm": 0.0},
     "inference": {"sequential_noise": "modelled"},
     "quality": {

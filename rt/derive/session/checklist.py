@@ -128,11 +128,14 @@ def _feature(run: RecordedRun, signal: FeedbackSettings) -> str:
         is_timed = signal.kind == "coupling"
         window = f"{signal.window_s:g} s" if is_timed else f"{signal.window_volumes} volumes"
         sentences.append(f"The window was {window}.")
-    if signal.kind in PERCENT_CHANGES and signal.delivery != "trial":
+    baseline = listed(list(signal.baseline or ["rest"]))
+    if signal.is_denoised and signal.baseline_blocks == 1 and not run.settings.rules.is_before(3):
+        sentences += [f"The baseline was the filter's estimate of {baseline}."] * (not signal.rois)
+    elif signal.kind in PERCENT_CHANGES and signal.delivery != "trial":
         blocks = "block" if signal.baseline_blocks == 1 else f"{signal.baseline_blocks} blocks"
         sentences.append(
             f"The baseline was the mean of the last {blocks} of "
-            f"{listed(list(signal.baseline or ['rest']))}, allowing {signal.delay_s:g} s for the "
+            f"{baseline}, allowing {signal.delay_s:g} s for the "
             "haemodynamic delay."
         )
     return " ".join(sentences)

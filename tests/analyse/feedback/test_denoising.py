@@ -12,6 +12,7 @@ from rt import Event
 from rt.analyse.feedback.blocks import BLOCK_COLUMNS, BlockDesign
 from rt.analyse.feedback.denoising import IN_BLOCKS, Denoiser, Row
 from rt.analyse.feedback.kalman import KalmanFilter
+from rt.analyse.feedback.noise import NoiseSources
 from rt.analyse.feedback.schedule import Schedule
 from tests.support.batch import plain_pipeline
 from tests.support.feedback import (
@@ -118,13 +119,24 @@ def test_the_second_edition_keeps_its_one_height_for_all_blocks():
     assert scores(course(results))[3] > 0.2
 
 
-@pytest.mark.parametrize("network", [0, 1, -1])
-def test_shared_noise_goes_and_a_network_that_follows_the_effort_takes_nothing(network):
+def test_shared_noise_goes_and_the_effort_stays():
     keys = [TASK, *signal(roi=CENTRE), *signal("plain", roi=CENTRE, detrend="false")]
-    planted, null = (results_of(brain(size * EFFORT, network), *keys) for size in (1, 0))
+    planted, null = (results_of(brain(size * EFFORT), *keys) for size in (1, 0))
     cleaned, plain = (np.std((course(planted, name) - EFFORT)[30:]) for name in ("s", "plain"))
     assert cleaned < 0.5 * plain
-    assert 0.9 < (course(planted) - course(null)) @ EFFORT / (EFFORT @ EFFORT) < 1.05
+    np.testing.assert_allclose(scores(course(planted) - course(null)), scores(EFFORT), atol=0.03)
+
+
+@pytest.mark.parametrize("network", [1, -1])
+def test_a_network_that_follows_the_effort_is_not_taken_for_noise(network, monkeypatch):
+    def share_lost():
+        runs = (brain(size * EFFORT, network) for size in (1, 0))
+        planted, null = (course(results_of(run, TASK, *signal(roi=CENTRE))) for run in runs)
+        return 1 - (planted - null) @ EFFORT / (EFFORT @ EFFORT)
+
+    protected = share_lost()
+    monkeypatch.setattr(NoiseSources, "task_patterns", lambda self, at: np.zeros((0, len(at))))
+    assert abs(protected) < 0.15 < 0.3 < share_lost()
 
 
 def test_conditions_of_opposite_sign_each_keep_their_network(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 
 from rt import Pipeline, SettingsError
 from tests.support.batch import ar1_noise
+from tests.support.echoes import with_echoes
 from tests.support.feedback import (
     OCCIPUT,
     TASK,
@@ -127,15 +128,51 @@ def test_a_value_is_held_for_six_seconds_and_no_longer(tmp_path, setting, n_held
     assert codes(results).count("feedback_held") == (n_held == 3)
 
 
-def test_a_flat_signal_is_told_of():
-    results = results_of(
-        run_of(np.r_[1000 + NOISE[0, :30]], np.full(30, 900.0)),
-        TASK,
-        *signal(roi=voxel(0)),
-        *signal("flat", roi=voxel(1)),
-    )
+@pytest.mark.parametrize("first", [0, 15])
+def test_a_signal_that_is_flat_or_freezes_is_told_of(first):
+    frozen = np.where(np.arange(30) < first, 900 + NOISE[1, :30], 900.0)
+    keys = [*signal(roi=voxel(0)), *signal("flat", roi=voxel(1))]
+    results = results_of(run_of(1000 + NOISE[0, :30], frozen), TASK, *keys)
     (alarm,) = (each for each in alarms_of(results) if each.code == "feedback_flat")
-    assert '"flat" has been flat for 20 s' in alarm.message
+    assert (alarm.index, alarm.message[:29]) == (first + 10, '"flat" has been flat for 20 s')
+
+
+@pytest.mark.parametrize("design", [[TASK], []])
+def test_a_dropout_in_the_region_alone_is_withheld_and_leaves_no_trace(design):
+    sound = 1000 + 10 * RESPONSE + 2 * NOISE[0]
+    volumes = run_of(sound, np.where(np.arange(N) == 45, 850, sound))
+    results = results_of(volumes, *design, *signal(roi=voxel(0)), *signal("hit", roi=voxel(1)))
+    assert np.isnan(course(results, "hit")[45])
+    np.testing.assert_allclose(course(results, "hit")[47:], course(results)[47:], atol=0.15)
+
+
+def test_demeaned_images_have_a_z_and_an_error_for_percent_change():
+    volumes = as_volumes(ar1_noise((20, 20, 10), 30) - 1002)
+    keys = [*signal(roi=HERE), *signal("z", kind="z", roi=HERE)]
+    keys += signal("r", kind="connectivity", rois=f"[{HERE}, {THERE}]", window_volumes=10)
+    results = results_of(volumes, TASK, *keys)
+    assert 0.3 < np.std(course(results, "z")[5:]) < 2
+    assert np.isfinite(course(results, "r")[9:]).all()
+    assert np.isnan(course(results)).all()
+    assert codes(results).count("feedback_not_positive") == 1
+
+
+def test_the_air_around_an_unmasked_head_is_no_jolt():
+    voxels = np.abs(ar1_noise((40, 40, 10), 20) - 1000)
+    voxels[:16, :16] += 1000
+    results = results_of(as_volumes(voxels), TASK, *signal(roi=HERE))
+    assert sd_of(results)[10:].max() < 0.5
+
+
+def test_in_a_blind_study_the_sd_follows_from_the_sent_values_alone(tmp_path):
+    keys = [TASK, "sham.blind=true", *signal(roi=voxel(0))]
+    real = results_of(run_of(1000 + 3 * NOISE[0]), *keys)
+    rows = (f"{k}\t{value!r}\n" for k, value in enumerate(course(real).tolist()))
+    (tmp_path / "donor.tsv").write_text("index\ts\n" + "".join(rows))
+    sham = results_of(run_of(1000 + NOISE[1]), *keys, f"sham.run={tmp_path / 'donor.tsv'}")
+    assert [(each.feedback, each.sd) for each in sham] == [
+        (each.feedback, each.sd) for each in real
+    ]
 
 
 @pytest.mark.parametrize("ceiling", [4095, 32767, 1003.5])
@@ -173,3 +210,13 @@ def test_each_block_has_a_score_and_the_contrast_to_noise_is_the_true_ratio():
     }
     assert rows[12]["s_cnr"] is None
     assert rows[-1]["s_cnr"] == pytest.approx(2 / 0.4, rel=0.3)
+
+
+def test_an_echo_that_is_clipped_is_told_of_though_the_combination_has_no_ceiling():
+    voxels = 3 * ar1_noise((20, 20, 10), 2)
+    voxels[:8, :8] *= 1.5
+    volumes = [
+        with_echoes(each, [np.minimum(each.voxels * gain, 4095) for gain in (1, 0.6, 0.3)])
+        for each in as_volumes(voxels)
+    ]
+    assert "feedback_clipped" in codes(results_of(volumes, TASK, *signal(roi=HERE)))

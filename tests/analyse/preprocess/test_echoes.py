@@ -114,6 +114,7 @@ def test_echoes_that_begin_after_the_opening_make_no_step():
     volumes = [*at_echo(1)[:7], phantom_run()[7]]
     ours, alone = analysed(volumes)[1], analysed(at_echo(1))[1]
     np.testing.assert_array_equal(ours[-1].preprocessed, alone[-1].preprocessed)
+    assert ours[-1].combined is None  # so the record has what was analysed
     assert [alarm.code for alarm in ours[-1].alarms] == ["echo_unused"] * 2
 
 

@@ -1,7 +1,7 @@
 """The mean of a region."""
 
 from rt.analyse.feedback.measures import difference
-from rt.analyse.feedback.regional import CleanedMeans
+from rt.analyse.feedback.regional import CleanedMeans, units_of
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import TrialSignal
@@ -18,7 +18,7 @@ class Signal:
 
     def update(self, sample: Sample) -> Reading:
         found = self._means.update(sample)
-        sd = found.sd_percent and found.sd_percent * float(found.level.mean()) / 100
+        sd = found.sd * float(found.units.mean())
         if not self._is_detrended:
             return Reading(difference(found.means), sd)
         return Reading(difference(found.means), sd, found.sd_percent, found.uncleaned_percent)
@@ -28,7 +28,7 @@ def by_trial(plan: Plan, site: Site) -> TrialSignal:
     """Gives the region's response in the scanner's units."""
 
     def judge(found: Response) -> Reading:
-        sd = found.sd_percent and found.sd_percent * float(found.level.mean()) / 100
+        sd = found.sd and found.sd * float(units_of(found.level).mean())
         limited = found.sd_at_its_peak if plan.settings.is_denoised else None
         return Reading(difference(found.effect), sd, limited)
 

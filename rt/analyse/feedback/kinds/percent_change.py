@@ -24,6 +24,7 @@ class Signal:
     def __init__(self, plan: Plan, site: Site) -> None:
         settings, weights = plan.settings, site.regions(plan)
         self._means = CleanedMeans(settings, site, weights, "response")
+        self._site, self._name = site, settings.name
         self._is_modelled = bool(self._means.cleaner) and settings.baseline_blocks == 1
         self._is_detrended = settings.is_denoised
         # Each block is the sums of the regions' means, and lastly its count of volumes.
@@ -42,6 +43,7 @@ class Signal:
         baseline = found.first if self._is_modelled else self._baseline()
         level = found.level if self._is_detrended else baseline
         if not level.min() > 0:
+            self._site.tell_of_no_intensity(self._name)
             return None
         value = difference(100 * (found.means - baseline) / level)
         return Reading(value, found.sd_percent, found.sd_percent, found.uncleaned_percent)
@@ -56,8 +58,9 @@ def by_trial(plan: Plan, site: Site) -> TrialSignal:
 
     def judge(found: Response) -> Reading | None:
         if not (found.level > 0).all():
+            site.tell_of_no_intensity(plan.settings.name)
             return None
         percent = difference(100 * found.effect / found.level)
-        return Reading(percent, found.sd_percent, found.sd_at_its_peak)
+        return Reading(percent, found.sd, found.sd_at_its_peak)
 
     return region_trials(plan, site, judge)

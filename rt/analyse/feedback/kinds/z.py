@@ -3,7 +3,7 @@
 import numpy as np
 
 from rt.analyse.feedback.measures import difference
-from rt.analyse.feedback.regional import CleanedMeans, RegionMeans
+from rt.analyse.feedback.regional import CleanedMeans, RegionMeans, units_of
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
@@ -32,10 +32,10 @@ class Signal:
         if detrender := self._means.detrender:
             sd = detrender.noise_sd()
             return Reading(float(change[0] / sd[0]), 1.0) if sd is not None and sd[0] > 0 else None
-        percent = found.in_percent(change)
-        if percent is None or not found.sd_percent or self._n_seen < _FEWEST_VOLUMES:
+        if not found.sd or self._n_seen < _FEWEST_VOLUMES:
             return None
-        return Reading(percent / found.sd_percent, 1.0, found.sd_percent, found.uncleaned_percent)
+        z = difference(change / found.units) / found.sd
+        return Reading(z, 1.0, found.sd_percent, found.uncleaned_percent)
 
 
 def by_trial(plan: Plan, site: Site) -> TrialSignal:
@@ -44,9 +44,9 @@ def by_trial(plan: Plan, site: Site) -> TrialSignal:
         return _in_white_noise(plan, site)
 
     def judge(found: Response) -> Reading | None:
-        if not found.sd_percent:
+        if not found.sd:
             return None
-        z = difference(100 * found.effect / found.level) / found.sd_percent
+        z = difference(found.effect / units_of(found.level)) / found.sd
         return Reading(z, 1.0, found.sd_at_its_peak)
 
     return region_trials(plan, site, judge)

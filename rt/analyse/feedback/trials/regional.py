@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rt.analyse.feedback.measures import signs
-from rt.analyse.feedback.regional import CleanedMeans
+from rt.analyse.feedback.regional import CleanedMeans, units_of
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
@@ -20,19 +20,19 @@ _ERRORS_LAST_S = 6.0  # the time constant of their autocorrelation after cleanin
 class Response:
     """`effect` and `level` are (region,), in the scanner's units.
 
-    sd_percent: of the first region's effect less the others', each as a share of its level.
+    sd: of the first region's effect less the others', each in the `units_of` its level.
     peak: of the trial's expected response, which is 1 for a long block.
     """
 
     effect: Floats
     level: Floats
-    sd_percent: float | None
+    sd: float | None
     peak: float
 
     @property
     def sd_at_its_peak(self) -> float | None:
         """The SD of the change that the trial makes to a volume, in percent."""
-        return self.sd_percent and self.sd_percent * self.peak
+        return self.sd * self.peak if self.sd and self.level.min() > 0 else None
 
 
 def region_trials(
@@ -55,13 +55,13 @@ def region_trials(
         if cleaned is None:
             return means
         found = cleaned.update(sample)
-        return np.concatenate([means, found.means, [found.sd_percent or np.nan]])
+        return np.concatenate([means, found.means, [found.sd]])
 
     def respond(estimate: Estimate) -> Reading | None:
         as_they_came = replace(estimate, rows=[row[:n] for row in estimate.rows])
         level, own = as_they_came.level, estimate.design[:, 0]
         if cleaned is None or estimate.has_late_event:
-            sd = as_they_came.sd(100 * signs(level) / level) if (level > 0).all() else None
+            sd = as_they_came.sd(signs(level) / units_of(level))
             return judge(Response(as_they_came.effect, level, sd, float(own.max())))
         errors = estimate.blend * np.array([row[-1] for row in estimate.rows])
         lags_s = site.tr_s * np.abs(np.subtract.outer(*[np.arange(len(errors))] * 2))
