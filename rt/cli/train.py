@@ -119,6 +119,8 @@ def train(
         f"Probabilities are {state}. Their held-out log loss is {outcome.log_loss:.2f} "
         f"(guessing {math.log(len(decoder.classes)):.2f})."
     )
+    if outcome.log_loss > math.log(len(decoder.classes)):
+        print("So their size cannot be trusted, even where the class is right. Train on more runs.")
     print(f"{out}: a decoder of {len(decoder.voxels)} voxels.")
 
 

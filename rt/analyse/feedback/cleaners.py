@@ -72,10 +72,10 @@ class Cleaner:
             self._before_the_task.append((row, noise.brain, values))
         return self._model.clean(self._with(row, noise.brain), values)
 
-    def distrust(self, factor: float) -> None:
-        """Learn little from the volume in hand, whose SD is this many times the expected one."""
+    def pass_over(self) -> None:
+        """Learn nothing from the volume in hand."""
         if self._model:
-            self._model.distrust(factor)
+            self._model.pass_over()
 
     def learn(self) -> None:
         """Do what the next volume will need, once this one's feedback has left."""

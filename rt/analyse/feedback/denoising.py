@@ -45,7 +45,7 @@ class Priors:
 
     white: float = 0.17
     walk: float = 0.06
-    activity: float = 0.14
+    activity: float = 0.2
     activity_s: float = 6.0
     condition: float = 2.5
     block: float = 1.3
@@ -56,9 +56,7 @@ class Priors:
 IN_BLOCKS = Priors()
 AT_ANY_TIME = Priors(walk=0.04, activity=1.2, activity_s=15.0)
 OF_VOXELS = Priors(white=0.6, walk=0.12, activity=0.3)
-OF_PARCELS = Priors(
-    white=0.2, walk=0.09, activity=0.2, condition=0.3, block=0.0, wander=0.0, latency=0.0
-)
+OF_PARCELS = Priors(0.3, 0.02, 0.15, condition=1.0, block=0.08, wander=0.0, latency=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +73,15 @@ class Row:
 class Denoised:
     """`change` and `innovation` are (series,), in the unit of the values.
 
-    innovation: how far the volume lay from its prediction. The model expected `expected_percent`.
+    innovation: how far the volume lay from its prediction. The model expected `expected_percent`,
+        and `plausible_percent` without trusting the regressors, which an artefact may hit too.
     sd_percent: of the change's error, if the innovations are as large as expected.
     """
 
     change: Floats
     innovation: Floats
     expected_percent: float
+    plausible_percent: float
     sd_percent: float
 
 
@@ -130,13 +130,12 @@ class Denoiser:
             change += np.linalg.solve(covariance, leak) @ effects
         unknown = max(float(of_noise @ with_noise) - shared**2 / variance, 0.0)
         sd_percent = math.sqrt(unknown + white + self._priors.activity**2)
-        return Denoised(change, innovation, math.sqrt(variance), sd_percent)
+        plausible = math.sqrt(min(float(of_signal @ with_signal) + white, variance))
+        return Denoised(change, innovation, math.sqrt(variance), plausible, sd_percent)
 
-    def distrust(self, factor: float) -> None:
-        """The volume just cleaned is an outlier, whose SD is this many times the expected one."""
-        if self._unlearnt:
-            with_both, variance, innovation = self._unlearnt
-            self._unlearnt = with_both, variance * factor**2, innovation
+    def pass_over(self) -> None:
+        """Learn nothing from the volume just cleaned."""
+        self._unlearnt = None
 
     def learn(self, patterns: Floats | None = None) -> None:
         """Take in the volume just cleaned. This is the slow half, and feedback need not wait.

@@ -1,4 +1,4 @@
-"""Signals that no effort can move: flat, clipped, or a region less itself."""
+"""Signals that no effort can move: flat, clipped, lost, or a region less itself."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from rt.core.arrays import Array, Floats, Floats32
 from rt.core.voxels import VoxelOrder
 
 _FLAT_S, _FLAT_VOLUMES = 20.0, 8
+_LACKING_S, _LACKING_AGAIN_S = 20.0, 120.0
 _LOOK_EVERY_S, _MOST_VOXELS = 10.0, 2000  # of a region are looked at
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.1, 8  # of the region; voxels in the volume
 SAME_SHARE, OVERLAPPING_SHARE = 0.95, 0.25
@@ -34,10 +35,21 @@ class SignalHealth:
             self._regions.append((tuple(order.coordinates[:, at]), weights[at] / weights[at].sum()))
         self._standing: dict[int | None, tuple[float, float, int]] = {}  # value, since, volumes
         self._due_s = 0.0
+        self._has_value = False
+        self._lacking_since_s: float | None = None
 
-    def check_value(self, time_s: float, value: float) -> None:
-        """Say if it has stood still for long, which nothing measured in a living brain does."""
-        self._check_flat(None, time_s, value)
+    def check_value(self, time_s: float, value: float | None) -> None:
+        """Say if it has stood still for long, or has had values and now has none for long."""
+        if value is not None:
+            self._check_flat(None, time_s, value)
+            self._lacking_since_s, self._has_value = None, True
+        elif self._has_value:
+            self._lacking_since_s, self._has_value = time_s, False
+        elif (since_s := self._lacking_since_s) is not None and time_s - since_s >= _LACKING_S:
+            self._lacking_since_s = None
+            message = f'"{self._name}" has had no value for {time_s - since_s:.0f} s.'
+            about = f"{self._name} {time_s // _LACKING_AGAIN_S}"
+            self._alarms.once("feedback_lost", f"{message} Earlier alarms say why.", about=about)
 
     def check_images(self, time_s: float, images: Sequence[Floats32]) -> None:
         """Say if a region is frozen or clipped in a volume's (x, y, slice) echoes, as they came.

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rt.analyse.feedback.cleaners import Purpose
+from rt.analyse.feedback.cleaners import Cleaner, Purpose
 from rt.analyse.feedback.cleaning import Despiker, Detrender
+from rt.analyse.feedback.denoising import Denoised
 from rt.analyse.feedback.measures import are_intensities, difference
 from rt.analyse.feedback.signals import Sample
 from rt.analyse.feedback.siting import Site
@@ -13,7 +14,9 @@ from rt.analyse.feedback.uncertainty import NoiseLevel, StepNoise
 from rt.core.arrays import Floats
 from rt.study.config import FeedbackSettings
 
-_USUAL_NOISE_PERCENT, _OUTLIER_SDS = 0.3, 5.0
+_USUAL_NOISE_PERCENT = 0.3
+_OUTLIER_SDS, _SHARE_THAT_IS_ERROR = 5.0, 0.75
+_LONGEST_OUTLIER_S = 5.0  # what lasts longer is a real change, and must be learnt
 
 
 class RegionMeans:
@@ -79,6 +82,7 @@ class CleanedMeans:
         self._surprises, self._steps = NoiseLevel(1.0), StepNoise(_USUAL_NOISE_PERCENT)
         self._first: Floats | None = None
         self._has_a_level = True
+        self._outlying_since_s: float | None = None
 
     def update(self, sample: Sample) -> Cleaned:
         """This volume's means, and how far they can be trusted."""
@@ -99,13 +103,24 @@ class CleanedMeans:
         units = units_of(level)
         sd = self._steps.update(sample.time_s, difference((means - first) / units)) or 0.0
         if denoised and self.cleaner:
-            innovation = abs(difference(denoised.innovation / units))
-            surprise, usual = innovation / denoised.expected_percent, self._surprises.usual
-            scale = self._surprises.update(sample.time_s, surprise)
-            # With no task, the model allows for so much activity that it cannot tell the noise.
-            sd = denoised.sd_percent * scale if self.cleaner.is_task_known else sd
-            if surprise > _OUTLIER_SDS * usual:  # such as a slice that has dropped out
-                self.cleaner.distrust(surprise / usual)
-                sd = max(sd, innovation / 2)
+            sd = self._judged(self.cleaner, denoised, units, sample.time_s, sd)
         means = self._despiker.update(means) if self._despiker else means
         return Cleaned(means, first, level, uncleaned, sd)
+
+    def _judged(
+        self, cleaner: Cleaner, denoised: Denoised, units: Floats, time_s: float, by_steps: float
+    ) -> float:
+        """The volume's SD. An outlier, such as a spike, is kept from teaching the filter."""
+        innovation = abs(difference(denoised.innovation / units))
+        if innovation <= _OUTLIER_SDS * self._surprises.usual * denoised.plausible_percent:
+            self._outlying_since_s = None
+        elif self._outlying_since_s is None:
+            self._outlying_since_s = time_s
+        scale = self._surprises.update(time_s, innovation / denoised.expected_percent)
+        # With no task, the model allows for so much activity that it cannot tell the noise.
+        sd = denoised.sd_percent * scale if cleaner.is_task_known else by_steps
+        if self._outlying_since_s is None:
+            return sd
+        if time_s - self._outlying_since_s < _LONGEST_OUTLIER_S:
+            cleaner.pass_over()
+        return max(sd, _SHARE_THAT_IS_ERROR * innovation)

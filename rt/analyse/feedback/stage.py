@@ -122,8 +122,10 @@ class FeedbackStage:
         for channel in self._channels:
             if channel.health:
                 channel.health.check_images(time_s, images)
-                if channel.latest and not channel.plan.plugin:
-                    channel.health.check_value(time_s, channel.latest.value)
+                if not (channel.plan.plugin or channel.is_by_trial):
+                    channel.health.check_value(
+                        time_s, channel.latest.value if channel.latest else None
+                    )
         self._watch(result, site.nuisance)
 
     def _watch(self, result: Result, nuisance: Nuisance) -> None:

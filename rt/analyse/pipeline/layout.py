@@ -61,6 +61,9 @@ class Layout:
         for mask in filter(None, [study.mask, *study.signal_regions.values()]):
             if not (mask.reference or study.reference):
                 weights_in_view(mask, self.grid)
+        self._is_cleaned = not settings.rules.is_before(3) and any(
+            signal.is_denoised and signal.delivery != "trial" for signal in settings.feedback
+        )
         self.feedback = FeedbackStage(study, self.grid, tr_s, n_volumes, alarms)
         n_kept = n_volumes and max(n_volumes - n_discarded, 1)
         self.usable = UsableTime(tr_s, settings.quality.target_minutes(n_kept, tr_s))
@@ -74,7 +77,9 @@ class Layout:
             self.alarms.add(
                 "event_late",
                 f'The "{event.condition}" event at {event.onset_s:g} s was reported {late_s:.1f} s '
-                "after its onset, so the model lacks the start of its response.",
+                "after its onset, so the model lacks the start of its response."
+                + " Feedback has taken that for noise, and reads too low."
+                * self._is_cleaned,
             )
         return event
 

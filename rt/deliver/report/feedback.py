@@ -22,7 +22,10 @@ _RIDGE = 0.2  # noise of 0.2% over a prior SD of 1% for each block, and for each
 
 @dataclass(frozen=True)
 class Agreement:
-    """Correlations of the participant's own values with the offline fit; None if too few."""
+    """Correlations of the participant's own values with the offline fit; None if too few.
+
+    `by_block` is also None if the blocks differ by no more than their noise.
+    """
 
     by_volume: float | None
     by_block: float | None
@@ -68,9 +71,11 @@ def agreement(run: RecordedRun, signal: FeedbackSettings) -> Agreement:
         start = start if phase.is_task and not phase.ends_block else index + 1
     both = np.isfinite(own + offline)
     is_by_volume = signal.delivery == "continuous" and both.sum() >= _FEWEST_VOLUMES
+    noise = np.std(np.diff(_known(offline))) / np.sqrt(2)
+    do_differ = len(pairs) >= _FEWEST_BLOCKS and np.std([fitted for _, fitted in pairs]) > noise
     return Agreement(
         correlation(own[both], offline[both]) if is_by_volume else None,
-        correlation(*np.array(pairs).T) if len(pairs) >= _FEWEST_BLOCKS else None,
+        correlation(*np.array(pairs).T) if do_differ else None,
     )
 
 

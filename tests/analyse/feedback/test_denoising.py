@@ -47,7 +47,7 @@ def brain(effort=EFFORT, network=0.0, shared_noise=0.5, seed=0):
     reach = np.cos(np.moveaxis(np.indices(shape), 0, -1) @ random.normal(0, 0.12, (3, 6)))
     percent = random.normal(0, 0.7, (*shape, N)) + shared_noise * reach @ slow
     percent[:7, :7, :7] += effort
-    percent[14:] += network * effort
+    percent[:, 8:14] += network * effort
     return as_volumes((1000 + 10 * percent).astype("f4"))
 
 
@@ -96,7 +96,7 @@ def test_what_is_removed_is_the_batch_estimate_also_once_columns_are_used_again(
         np.outer(task, task) * (2.5**2 + 0.4**2 * np.exp((early - late) / 12))
         + 1.3**2 * blocks @ blocks.T
     )
-    kept += np.outer(slope, slope) + 0.14**2 * np.exp((early - late) / 6) + 0.17**2 * np.eye(len(t))
+    kept += np.outer(slope, slope) + 0.2**2 * np.exp((early - late) / 6) + 0.17**2 * np.eye(len(t))
     without, within = (
         removed[-1, :n] @ np.linalg.solve((removed + kept)[:n, :n], values[:n])
         for n in (len(t) - 1, len(t))

@@ -1,5 +1,7 @@
 """Each value's SD, the values that are withheld, and signals that can mean nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -144,6 +146,30 @@ def test_a_dropout_in_the_region_alone_is_withheld_and_leaves_no_trace(design):
     results = results_of(volumes, *design, *signal(roi=voxel(0)), *signal("hit", roi=voxel(1)))
     assert np.isnan(course(results, "hit")[45])
     np.testing.assert_allclose(course(results, "hit")[47:], course(results)[47:], atol=0.15)
+
+
+@pytest.mark.parametrize("n_volumes", [1, 2])
+def test_a_spike_that_also_hits_the_parcels_nearby_leaves_no_trace(n_volumes):
+    sound = jolted([])
+    spiked = [replace(each, voxels=each.voxels.copy()) for each in sound]
+    for volume in spiked[25 : 25 + n_volumes]:
+        volume.voxels[:10, :10] *= 1.2
+    ours, truth = (course(results_of(each, TASK, *signal(roi=HERE))) for each in (spiked, sound))
+    assert np.isnan(ours[25 : 25 + n_volumes]).all()
+    np.testing.assert_allclose(ours[28:], truth[28:], atol=0.15)
+
+
+def test_a_lasting_step_is_learnt():
+    stepped = 1000 + 10 * RESPONSE + 2 * NOISE[0] + 60 * (np.arange(N) >= 27)
+    values = course(results_of(run_of(stepped), TASK, *signal(roi=voxel(0))))
+    assert np.isnan(values[27])
+    assert np.isfinite(values[50:]).all()
+    assert np.abs(values - RESPONSE)[80:].mean() < 0.5
+
+
+def test_a_signal_that_stays_without_values_is_told_of():
+    results = results_of(jolted(range(20, 35)), TASK, *signal(roi=HERE))
+    assert [each.index for each in alarms_of(results) if each.code == "feedback_lost"] == [30]
 
 
 def test_demeaned_images_have_a_z_and_an_error_for_percent_change():
