@@ -72,10 +72,10 @@ class Cleaner:
             self._before_the_task.append((row, noise.brain, values))
         return self._model.clean(self._with(row, noise.brain), values)
 
-    def pass_over(self) -> None:
-        """Learn nothing from the volume in hand."""
+    def pass_over(self, has_stepped: bool) -> None:
+        """Learn nothing from the volume in hand. If the level `has_stepped`, find it anew."""
         if self._model:
-            self._model.pass_over()
+            self._model.pass_over(has_stepped)
 
     def learn(self) -> None:
         """Do what the next volume will need, once this one's feedback has left."""

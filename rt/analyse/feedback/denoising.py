@@ -25,7 +25,7 @@ _BLOCKS = slice(_CONDITIONS.stop, _CONDITIONS.stop + BLOCK_COLUMNS)
 _REGRESSORS = _BLOCKS.stop
 
 # Standard deviations in percent, and time constants.
-_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 2.5 / 300
+_SD_OF_THE_LEVEL, _SD_OF_THE_SLOPE_PER_S = 30.0, 3.0 / 300
 _SD_OF_THE_SLOPES_WALK = 0.28 / 100**1.5  # alone it moves the level by 0.16% in 100 s
 _WANDER_S = 12.0
 _SD_OF_THE_TASKS_LEAK = 0.006
@@ -133,9 +133,10 @@ class Denoiser:
         plausible = math.sqrt(min(float(of_signal @ with_signal) + white, variance))
         return Denoised(change, innovation, math.sqrt(variance), plausible, sd_percent)
 
-    def pass_over(self) -> None:
-        """Learn nothing from the volume just cleaned."""
+    def pass_over(self, has_stepped: bool = False) -> None:
+        """Learn nothing from the volume just cleaned. If the level `has_stepped`, find it anew."""
         self._unlearnt = None
+        self._filter.covariance[_LEVEL, _LEVEL] += has_stepped * _SD_OF_THE_LEVEL**2
 
     def learn(self, patterns: Floats | None = None) -> None:
         """Take in the volume just cleaned. This is the slow half, and feedback need not wait.

@@ -17,6 +17,7 @@ from rt.study.config import FeedbackSettings
 _USUAL_NOISE_PERCENT = 0.3
 _OUTLIER_SDS, _SHARE_THAT_IS_ERROR = 5.0, 0.75
 _LONGEST_OUTLIER_S = 5.0  # what lasts longer is a real change, and must be learnt
+_STEP_PERCENT = 3.0  # a lasting outlier that is larger is no activity, but a new level
 
 
 class RegionMeans:
@@ -82,6 +83,7 @@ class CleanedMeans:
         self._surprises, self._steps = NoiseLevel(1.0), StepNoise(_USUAL_NOISE_PERCENT)
         self._first: Floats | None = None
         self._has_a_level = True
+        self._innovations = NoiseLevel(_USUAL_NOISE_PERCENT)
         self._outlying_since_s: float | None = None
 
     def update(self, sample: Sample) -> Cleaned:
@@ -112,15 +114,19 @@ class CleanedMeans:
     ) -> float:
         """The volume's SD. An outlier, such as a spike, is kept from teaching the filter."""
         innovation = abs(difference(denoised.innovation / units))
-        if innovation <= _OUTLIER_SDS * self._surprises.usual * denoised.plausible_percent:
+        usual = max(self._innovations.usual, denoised.plausible_percent)
+        self._innovations.update(time_s, innovation)
+        sd = by_steps  # with no task, the model allows for too much activity to tell the noise
+        if cleaner.is_task_known:
+            surprise = innovation / denoised.expected_percent
+            sd = denoised.sd_percent * self._surprises.update(time_s, surprise)
+        if innovation <= _OUTLIER_SDS * usual or not self._innovations.is_settled:
             self._outlying_since_s = None
-        elif self._outlying_since_s is None:
-            self._outlying_since_s = time_s
-        scale = self._surprises.update(time_s, innovation / denoised.expected_percent)
-        # With no task, the model allows for so much activity that it cannot tell the noise.
-        sd = denoised.sd_percent * scale if cleaner.is_task_known else by_steps
-        if self._outlying_since_s is None:
             return sd
-        if time_s - self._outlying_since_s < _LONGEST_OUTLIER_S:
-            cleaner.pass_over()
+        since_s = self._outlying_since_s = self._outlying_since_s or time_s
+        if time_s - since_s < _LONGEST_OUTLIER_S:
+            cleaner.pass_over(has_stepped=False)
+        elif innovation > _STEP_PERCENT:
+            cleaner.pass_over(has_stepped=True)
+            self._outlying_since_s = None
         return max(sd, _SHARE_THAT_IS_ERROR * innovation)

@@ -24,6 +24,11 @@ class NoiseLevel:
         self._last_s: float | None = None
 
     @property
+    def is_settled(self) -> bool:
+        """Whether it rests on enough deviations to call another an outlier."""
+        return self._count > _FEWEST_REMEMBERED / 2
+
+    @property
     def usual(self) -> float:
         """The level so far, or the guess if that is larger."""
         return max(math.sqrt(self._variance), self._guess)

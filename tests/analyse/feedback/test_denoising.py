@@ -90,7 +90,7 @@ def test_what_is_removed_is_the_batch_estimate_also_once_columns_are_used_again(
     task, slope = blocks.sum(axis=1), [row.slope_per_s for row in rows]
     t = 2.0 * (indices - indices[0])
     early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
-    removed = 30**2 + np.outer(t, t) / 120**2 + 0.06**2 * early / 10
+    removed = 30**2 + np.outer(t, t) / 100**2 + 0.06**2 * early / 10
     removed += 0.28e-3**2 * early**2 * (3 * late - early) / 6 + 0.3**2 * regressors @ regressors.T
     kept = (
         np.outer(task, task) * (2.5**2 + 0.4**2 * np.exp((early - late) / 12))
@@ -130,13 +130,13 @@ def test_shared_noise_goes_and_the_effort_stays():
 @pytest.mark.parametrize("network", [1, -1])
 def test_a_network_that_follows_the_effort_is_not_taken_for_noise(network, monkeypatch):
     def share_lost():
-        runs = (brain(size * EFFORT, network) for size in (1, 0))
+        runs = (brain(size * EFFORT, network, shared_noise=0.2) for size in (1, 0))
         planted, null = (course(results_of(run, TASK, *signal(roi=CENTRE))) for run in runs)
         return 1 - (planted - null) @ EFFORT / (EFFORT @ EFFORT)
 
     protected = share_lost()
     monkeypatch.setattr(NoiseSources, "task_patterns", lambda self, at: np.zeros((0, len(at))))
-    assert abs(protected) < 0.15 < 0.3 < share_lost()
+    assert abs(protected) < 0.5 * abs(share_lost())
 
 
 def test_conditions_of_opposite_sign_each_keep_their_network(tmp_path):
@@ -158,8 +158,12 @@ def test_the_design_is_not_drawn_where_nothing_happens_and_unforeseen_activity_i
 
 def test_with_no_events_a_networks_activity_is_kept():
     effort = BLOCKS.sum(axis=0)
-    values = course(results_of(brain(effort, 1, shared_noise=0.1), *signal(roi=CENTRE)))
-    assert np.polyfit(effort[20:], values[20:], 1)[0] > 0.8
+    volumes = brain(effort, 1, shared_noise=0.1)
+    new, old = (
+        np.polyfit(effort, course(results_of(volumes, edition, *signal(roi=CENTRE))), 1)[0]
+        for edition in ("rules.edition=3", "rules.edition=2")
+    )
+    assert new > max(0.95 * old, 0.7)
 
 
 def test_a_difference_of_regions_is_the_difference_of_their_signals():

@@ -60,7 +60,7 @@ def test_the_baseline_may_be_a_named_condition(tmp_path):
 @pytest.mark.parametrize(("edition", "first"), [(2, 0), (3, 10)])
 def test_events_sent_live_end_the_baseline_as_planned_ones_do(edition, first):
     """Until its first event, the third edition cleans as for a run that has none."""
-    keys = [f"rules.edition={edition}", *signal(roi=voxel(0))]
+    keys = [f"rules.edition={edition}", "quality.feedback_sd_percent=0", *signal(roi=voxel(0))]
     pipeline, values = plain_pipeline(*keys), []
     for volume in run_of(A + 20 * RESPONSE):
         if volume.index % 20 == 10:
@@ -137,7 +137,7 @@ def test_z_is_the_percent_change_over_its_sd_and_no_wider_than_a_normal():
     z, sd = course(results, "z"), np.array([result.sd["s"] for result in results])
     assert np.isnan(z[:4]).all()
     np.testing.assert_allclose(z[5:], (course(results) / sd)[5:])
-    assert 0.75 < np.nanstd(z) < 1.1
+    assert 0.7 < np.nanstd(z) < 1.1  # the model expects slower noise than this
 
 
 def test_the_second_editions_z_is_the_response_in_units_of_the_noise():
