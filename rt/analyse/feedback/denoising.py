@@ -54,7 +54,7 @@ class Priors:
 
 
 IN_BLOCKS = Priors()
-AT_ANY_TIME = Priors(walk=0.04, activity=1.5, activity_s=20.0)
+AT_ANY_TIME = Priors(walk=0.04, activity=1.8, activity_s=8.0)
 OF_VOXELS = Priors(white=0.6, walk=0.12, activity=0.3)
 OF_PARCELS = Priors(0.3, 0.02, 0.15, condition=1.0, block=0.08, wander=0.0, latency=0.0)
 

@@ -49,9 +49,9 @@ class Watch:
 
     def _judge(self) -> tuple[str, float] | None:
         times_s, table = (np.array([row[k] for row in self._rows]) for k in (0, 1))
-        task = np.array(
-            [np.pad(row[2], (0, len(self._rows[-1][2]) - len(row[2]))) for row in self._rows]
-        )
+        task = np.zeros((len(self._rows), len(self._rows[-1][2])))  # a condition may be new
+        for padded, (_, _, responses) in zip(task, self._rows, strict=True):
+            padded[: len(responses)] = responses
         table[:, 1] *= 100 / (table[:, 1].mean() or 1.0)
         trend = np.linalg.qr(np.vander(times_s - times_s.mean(), 3))[0]
         table, task = (each - trend @ (trend.T @ each) for each in (table, task))
