@@ -15,7 +15,7 @@ from rt.analyse.feedback.signals import Reading, Sample, Signal
 from rt.analyse.feedback.siting import SelfCancelling, Site
 from rt.analyse.feedback.trials.clock import Due
 from rt.analyse.feedback.trials.fit import TrialSignal
-from rt.analyse.feedback.uncertainty import NoiseAsSent, StepNoise
+from rt.analyse.feedback.uncertainty import NoiseAsSent, StepNoise, sd_limit_percent
 from rt.analyse.feedback.watch import OF_THE_BODY, Watch
 from rt.analyse.feedback.yoking import Yoke
 from rt.core.alarm import AlarmLog
@@ -30,7 +30,6 @@ from rt.study.study import Study
 AGAIN_S = 300.0  # before a lasting trouble is told of once more
 _SAME_ERROR_S = 30.0
 _LARGE_SHARE = 0.2  # of the brain
-_AVERAGED_VOLUMES = 4  # a mean of more has little less error, as neighbours share theirs
 _KINDS = {
     name: importlib.import_module(f"rt.analyse.feedback.kinds.{name}")
     for name in KINDS
@@ -57,10 +56,7 @@ class Channel:
         self._schedule = schedule
         self._alarms = alarms
         self._follows_r = quality.feedback_follows_r
-        n_averaged = settings.smooth_volumes if settings.delivery == "continuous" else np.inf
-        self._limit_percent = (
-            quality.feedback_sd_percent * min(n_averaged, _AVERAGED_VOLUMES) ** 0.5
-        )
+        self._limit_percent = sd_limit_percent(settings, quality)
         usual = None if settings.log_odds else KINDS[settings.kind].usual_range
         self._step_noise = StepNoise(_usual_sd(usual))
         # An SD that fitted only the participant's own values would tell the arms apart.
@@ -103,10 +99,8 @@ class Channel:
         values = result.t2_star_ms if settings.kind == "t2star" else result.masked[1]
         if values is None:
             return
-        time_s, task = (
-            index * self._schedule.tr_s,
-            self._schedule.responses(index, settings.baseline),
-        )
+        time_s = index * self._schedule.tr_s
+        task = self._schedule.responses(index, settings.baseline)
         if (delay_s := self.plan.preparation.rest_delay_s) is not None:
             phase = self._schedule.phase(index, delay_s, settings.baseline)
         motion = (result.pose or Pose()).parameters
@@ -176,7 +170,7 @@ class Channel:
     @property
     def _is_screened(self) -> bool:
         """Whether it has no uncertainty in percent of its own, and goes by the whole brain's."""
-        return bool(self._limit_percent) and KINDS[self.plan.settings.kind].is_screened
+        return self._limit_percent < np.inf and KINDS[self.plan.settings.kind].is_screened
 
     def _guarded(self, guard: Guard, sample: Sample, site: Site) -> Floats32:
         if self.plan.decoder:  # it is told nothing of the task, not even in this way
@@ -196,7 +190,7 @@ class Channel:
         return reading
 
     def _is_uncertain(self, index: int, sd_percent: float | None) -> bool:
-        if not self._limit_percent or sd_percent is None or sd_percent <= self._limit_percent:
+        if sd_percent is None or sd_percent <= self._limit_percent:
             return False
         message = f'"{self.plan.settings.name}" has no value while it is too uncertain'
         figures = f"{sd_percent:.1f}% at volume {index} (limit {self._limit_percent:.1f}%)"

@@ -95,10 +95,8 @@ class CleanedMeans:
         denoised = None
         if self.cleaner:
             denoised = self.cleaner.update(sample, uncleaned)
-            means, level = (
-                first + denoised.change,
-                (uncleaned - denoised.change) * self._has_a_level,
-            )
+            means = first + denoised.change
+            level = (uncleaned - denoised.change) * self._has_a_level
         elif self.detrender:
             change = self.detrender.update(sample.time_s, sample.motion, sample.task, uncleaned)
             means, level = first + change, self.detrender.level

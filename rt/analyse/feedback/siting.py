@@ -15,8 +15,7 @@ from rt.core.alarm import AlarmLog
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.geometry import Grid
 from rt.core.voxels import VoxelOrder
-from rt.study.config import FeedbackSettings
-from rt.study.config.editions import RulesSettings
+from rt.study.config import FeedbackSettings, Settings
 from rt.study.design.timing import Timing
 from rt.study.feedback.plan import Plan
 from rt.study.regions import Mask, Region, averaged_onto, share_within
@@ -44,13 +43,13 @@ class Site:
         placement: Placement,
         alarms: AlarmLog,
         noise: NoiseSources,
-        rules: RulesSettings,
+        settings: Settings,
     ) -> None:
         self.order = order
         self.grid = grid
         self.tr_s = timing.tr_s
         self.noise, self.nuisance = noise, noise.nuisance
-        self.rules = rules
+        self.rules, self.quality = settings.rules, settings.quality
         self.weights: dict[str, list[Floats]] = {}  # of each signal's regions, for the record
         self.supports: dict[str, Floats] = {}  # of each decoder or pattern
         self.patterns: dict[str, Callable[[], Floats]] = {}  # what each decoder responds to

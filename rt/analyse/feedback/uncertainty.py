@@ -5,10 +5,22 @@ import math
 import numpy as np
 
 from rt.core.arrays import Floats
+from rt.study.config import FeedbackSettings, QualitySettings
 
 _MEMORY_S, _FEWEST_REMEMBERED = 60.0, 10
 _UNUSUAL_SDS, _OUTLIER_SDS = 2.5, 4.0
+_AVERAGED_VOLUMES = 4  # a mean of more has little less error, as neighbours share theirs
+_GAIN_OF_T2_STAR = 2  # in percent, its responses and its noise are both larger
 _SHARED = 0.7  # of the variance of neighbouring volumes' errors, which averaging leaves
+
+
+def sd_limit_percent(signal: FeedbackSettings, quality: QualitySettings) -> float:
+    """The SD of a volume's value past which the signal withholds it, or infinity."""
+    n_averaged = signal.smooth_volumes if signal.delivery == "continuous" else math.inf
+    gain = _GAIN_OF_T2_STAR if signal.kind == "t2star" else 1
+    return (
+        quality.feedback_sd_percent * gain * min(n_averaged, _AVERAGED_VOLUMES) ** 0.5 or math.inf
+    )
 
 
 class NoiseLevel:

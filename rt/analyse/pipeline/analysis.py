@@ -81,9 +81,7 @@ class Analysis:
         self._nuisance = Nuisance(anatomy, physio, self._offsets_s, tr_s)
         self._models_physio = settings.physio.model and bool(physio.names)
         noise = NoiseSources(order, grid.voxel_mm, self._nuisance, feedback.schedule)
-        self._site = Site(
-            order, grid, layout.timing, self._placement, alarms, noise, settings.rules
-        )
+        self._site = Site(order, grid, layout.timing, self._placement, alarms, noise, settings)
         feedback.set_up(self._site)
         self.tissues = TissueSignals(confound_tissues(settings))
         if not anatomy.is_pending:

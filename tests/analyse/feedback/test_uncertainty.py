@@ -159,6 +159,13 @@ def test_a_spike_that_also_hits_the_parcels_nearby_leaves_no_trace(n_volumes):
     np.testing.assert_allclose(ours[28:], truth[28:], atol=0.15)
 
 
+def test_a_withheld_volume_is_no_part_of_a_plain_baseline():
+    spiked = np.where(np.arange(N) == 26, 1200, 1000 + NOISE[0])
+    values = course(results_of(run_of(spiked), TASK, *signal(roi=voxel(0), detrend="false")))
+    assert np.isnan(values[26])
+    assert np.abs(values[28:]).max() < 0.5
+
+
 def test_a_lasting_step_is_learnt():
     stepped = 1000 + 10 * RESPONSE + 2 * NOISE[0] + 60 * (np.arange(N) >= 27)
     values = course(results_of(run_of(stepped), TASK, *signal(roi=voxel(0))))

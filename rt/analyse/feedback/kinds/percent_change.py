@@ -10,6 +10,7 @@ from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import TrialSignal
 from rt.analyse.feedback.trials.regional import Response, region_trials
+from rt.analyse.feedback.uncertainty import sd_limit_percent
 from rt.core.arrays import Floats
 from rt.study.feedback.plan import Plan
 
@@ -25,6 +26,7 @@ class Signal:
         settings, weights = plan.settings, site.regions(plan)
         self._means = CleanedMeans(settings, site, weights, "response")
         self._site, self._name = site, settings.name
+        self._limit_percent = sd_limit_percent(settings, site.quality)
         self._is_modelled = bool(self._means.cleaner) and settings.baseline_blocks == 1
         self._is_detrended = settings.is_denoised
         # Each block is the sums of the regions' means, and lastly its count of volumes.
@@ -34,7 +36,8 @@ class Signal:
     def update(self, sample: Sample) -> Reading | None:
         found = self._means.update(sample)
         if sample.phase.is_baseline:
-            self._current += [*found.means, 1]
+            if (found.sd_percent or 0.0) <= self._limit_percent:  # a spike is no baseline
+                self._current += [*found.means, 1]
         elif self._current[-1]:
             self._finished.append(self._current)
             self._current = np.zeros_like(self._current)
