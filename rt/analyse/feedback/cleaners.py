@@ -51,6 +51,8 @@ class Cleaner:
         self._regions = regions
         self._sources = sources
         self._design = sources.design(settings.baseline)
+        # What a guard has taken out would partly be put back if it were fitted again.
+        self._physio_names = [] if "physio" in settings.regress else sources.nuisance.physio_names
         # Pulse and breath differ between groups of slices, so each region has its own blend.
         self._group_weights = np.add.reduceat(np.array(regions), order.bounds[:-1], axis=1)
         self._model: Denoiser | None = None
@@ -62,7 +64,7 @@ class Cleaner:
         """The (series,) values' distance from baseline."""
         noise, design = self._sources.measure(sample), self._design.row(sample.index)
         own = noise.motion_mm
-        if self._sources.nuisance.physio_names:
+        if self._physio_names:
             own = np.append(own, self._group_weights @ self._sources.nuisance.physio()[1:])
         row = Row(sample.time_s, design, own, noise.unrest)
         if self._model is None or (design.is_task_known and not self.is_task_known):
@@ -89,7 +91,7 @@ class Cleaner:
         """A new model. If the task has only now been reported, it goes over the last volumes."""
         if self._model and self._purpose == "fluctuations":
             return self._model
-        parcels, names = self._sources.parcels, self._sources.nuisance.physio_names
+        parcels, names = self._sources.parcels, self._physio_names
         priors = AT_ANY_TIME
         closeness: Floats = np.zeros(0)
         if self.is_task_known and self._purpose == "response":

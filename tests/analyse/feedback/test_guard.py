@@ -81,15 +81,14 @@ def test_pulse_and_breath_leave_the_feedback(tmp_path):
         f"physio.file={save_sensors(tmp_path / 'p.tsv', living)}",
     )
     expected = expected_response(ONSETS_S, 20, N)
-    before, after = (
-        course(fed_back(volumes, given, **keys)[2]) for keys in ({}, {"regress": "physio"})
-    )
-    assert (
-        correlation(after[30:], expected[30:])
-        > 0.85
-        > 0.7
-        > correlation(before[30:], expected[30:])
-    )
+
+    def match(*overrides, **keys):
+        return correlation(course(fed_back(volumes, *overrides, **keys)[2])[30:], expected[30:])
+
+    second = given, "rules.edition=2"
+    assert match(*second, regress="physio") > 0.85 > 0.7 > match(*second)
+    # The third edition uses a recording without being asked.
+    assert min(match(given), match(given, regress="physio")) > max(0.85, match())
 
 
 @pytest.mark.slow
