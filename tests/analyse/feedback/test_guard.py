@@ -87,8 +87,12 @@ def test_pulse_and_breath_leave_the_feedback(tmp_path):
 
     second = given, "rules.edition=2"
     assert match(*second, regress="physio") > 0.85 > 0.7 > match(*second)
-    # The third edition uses a recording without being asked.
-    assert min(match(given), match(given, regress="physio")) > max(0.85, match())
+    assert min(match(), match(given, regress="physio")) > 0.85
+    # With no events there are no parcels to show them, and a recording is used unasked.
+    alone, recorded = (
+        course(analysed(volumes, *signal(roi=OCCIPUT), *k)[1]) for k in ([], [given])
+    )
+    assert correlation(recorded[30:], expected[30:]) > 0.1 + correlation(alone[30:], expected[30:])
 
 
 @pytest.mark.slow
