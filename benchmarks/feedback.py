@@ -37,7 +37,7 @@ def planted():
             rows += [{"run": name, "method": method, **each} for method, each in found.items()]
     table = pd.DataFrame(rows)
     for means in (table.groupby(["run", "method"]), table.drop(columns="run").groupby("method")):
-        means = means.mean().reset_index()
+        means = means.mean().round(3).reset_index()
         print_table(list(means.columns), means.values.tolist())
 
 

@@ -27,8 +27,10 @@ Purpose = Literal["response", "fluctuations", "pattern"]
 _SDS_OF_MOTION = np.repeat([1.4, 0.8], 6)
 _SDS_OF_TISSUES = np.array([0.5, 0.2])
 _SD_OF_ALL_PARCELS = 0.4  # shared out among them, but a few or far ones do not get it all
-_SD_OF_A_BODYS_SIGNAL = 0.1
+_SD_OF_A_BODYS_SIGNAL = 0.2
 _SDS_OF_THE_BODY = {"breathing_volume": 1.0, "breathing_volume_early": 1.0}
+# Where any slow activity is allowed, effects must be allowed more too, or none would be learnt.
+_GAIN_AT_ANY_TIME = 3.0
 _VOLUMES_HELD = 64  # from before the first event that is reported
 
 
@@ -104,9 +106,9 @@ class Cleaner:
         of_parcels = (
             _SD_OF_ALL_PARCELS * closeness[away] / max(float(np.linalg.norm(closeness)), 2.0)
         )
-        sds = np.concatenate(
-            [_SDS_OF_MOTION, of_the_body * len(self._regions), of_parcels, _SDS_OF_TISSUES]
-        )
+        of_its_own = np.append(_SDS_OF_MOTION, of_the_body * len(self._regions))
+        of_its_own *= _GAIN_AT_ANY_TIME if priors is AT_ANY_TIME else 1
+        sds = np.concatenate([of_its_own, of_parcels, _SDS_OF_TISSUES])
         held = self._before_the_task
         model = Denoiser(priors, sds, held[0][2] if held else values)
         while held:

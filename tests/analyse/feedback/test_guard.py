@@ -89,10 +89,9 @@ def test_pulse_and_breath_leave_the_feedback(tmp_path):
     assert match(*second, regress="physio") > 0.85 > 0.7 > match(*second)
     assert min(match(), match(given, regress="physio")) > 0.85
     # With no events there are no parcels to show them, and a recording is used unasked.
-    alone, recorded = (
-        course(analysed(volumes, *signal(roi=OCCIPUT), *k)[1]) for k in ([], [given])
-    )
-    assert correlation(recorded[30:], expected[30:]) > 0.1 + correlation(alone[30:], expected[30:])
+    keys = [*signal(roi=OCCIPUT), "quality.feedback_sd_percent=0"]
+    alone, recorded = (course(analysed(volumes, *keys, *more)[1]) for more in ([], [given]))
+    assert correlation(recorded[30:], expected[30:]) > 0.2 + correlation(alone[30:], expected[30:])
 
 
 @pytest.mark.slow
