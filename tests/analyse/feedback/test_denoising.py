@@ -147,6 +147,7 @@ def test_conditions_of_opposite_sign_each_keep_their_network(tmp_path):
     assert np.polyfit(effort, course(results), 1)[0] == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_design_is_not_drawn_where_nothing_happens_and_unforeseen_activity_is_sent():
     late = expected_response(ONSETS_S + 24, 8, N)
     null, active = (
@@ -186,6 +187,7 @@ def test_a_named_baseline_is_zero_though_the_pauses_differ_from_it(tmp_path):
     np.testing.assert_allclose(course(results)[40:], (counting + 2.5 * up - 1)[40:], atol=0.1)
 
 
+@pytest.mark.slow
 def test_events_reported_live_give_the_values_of_planned_ones_in_any_order():
     both = [Event(onset, 20, "up") for onset in ONSETS_S] + [Event(20, 4, "cue")]
 
@@ -227,6 +229,7 @@ def test_similarity_follows_each_blocks_own_pattern(tmp_path):
     assert np.delete(new, 3).min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_guard_does_not_take_a_change_of_effort_for_the_brains_mean():
     errors = []
     for edition in (3, 2):

@@ -140,6 +140,7 @@ def test_z_is_the_percent_change_over_its_sd_and_no_wider_than_a_normal():
     assert 0.7 < np.nanstd(z) < 1.1  # the model expects slower noise than this
 
 
+@pytest.mark.slow
 def test_the_second_editions_z_is_the_response_in_units_of_the_noise():
     noise = ar1_noise((1, 1, 1), 1000, rho=0)[0, 0, 0]
     response = expected_response(np.arange(20, 2000, 40), 20, 1000)

@@ -149,6 +149,7 @@ def test_a_dropout_in_the_region_alone_is_withheld_and_leaves_no_trace(design):
 
 
 @pytest.mark.parametrize("n_volumes", [1, 2])
+@pytest.mark.slow
 def test_a_spike_that_also_hits_the_parcels_nearby_leaves_no_trace(n_volumes):
     sound = jolted([])
     spiked = [replace(each, voxels=each.voxels.copy()) for each in sound]
