@@ -82,6 +82,7 @@ def test_so_they_are_in_real_runs(real, gains):
         assert_as_if_discarded(volumes, len(gains), *signal(roi=roi), events=events)
 
 
+@pytest.mark.slow
 def test_a_real_run_without_dummy_scans(real):
     volumes = read_stored(real("ge-unsteady") / "in")[0]
     centre_mm = (volumes[0].affine @ [32, 32, 9, 1])[:3].tolist()
@@ -145,6 +146,7 @@ def test_the_record_is_as_if_the_start_had_been_known_and_replays(tmp_path):
     assert_same_results(run, rt.replay(run.folder, tmp_path / "again")[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_before", [2, 4])
 def test_a_crash_while_the_start_is_open_changes_nothing(tmp_path, n_before):
     files = exported(volumes=brightened(small_volumes(24), [1.3, 1.1]))

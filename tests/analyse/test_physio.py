@@ -82,6 +82,7 @@ def test_each_group_of_slices_gets_the_phase_at_its_own_time(tmp_path):
     assert not codes_of(results)
 
 
+@pytest.mark.slow
 def test_no_regressor_depends_on_a_later_sample(tmp_path):
     def reverse_the_end(times_s, values):
         return np.where(times_s > 50, values[::-1], values)

@@ -140,6 +140,7 @@ def test_a_signal_handled_as_the_wait_for_files_runs_out_does_not_make_the_wait_
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["request", pytest.param("signal", marks=NEEDS_SIGNALS)])
 def test_a_stop_saves_the_run_and_exits_with_0(tmp_path, how):
     process, addresses = start_engine("--watch", tmp_path / "in", "--out", tmp_path / "out")

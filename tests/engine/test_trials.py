@@ -47,6 +47,7 @@ def test_a_script_reports_trials_and_waits_for_each_in_one_run_after_another(tmp
     assert_reproduces(run.folder)
 
 
+@pytest.mark.slow
 def test_a_restart_loses_no_trial_and_repeats_none(tmp_path):
     (watch := tmp_path / "in").mkdir()
     files = series(1)

@@ -76,6 +76,7 @@ def test_a_truncated_file_raises_an_alarm_and_gives_no_volume(files, place):
     assert alarms
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(damage=st.lists(st.tuples(PLACES, PATCHES), min_size=1, max_size=6))
 def test_a_corrupted_file_raises_an_alarm_or_gives_volumes_that_can_be_analysed(files, damage):

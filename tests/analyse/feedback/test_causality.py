@@ -33,6 +33,7 @@ def kinds(tmp_path_factory):
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     shaping=st.fixed_dictionaries(

@@ -127,6 +127,7 @@ def test_shared_noise_goes_and_the_effort_stays():
     np.testing.assert_allclose(scores(course(planted) - course(null)), scores(EFFORT), atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [1, -1])
 def test_a_network_that_follows_the_effort_is_not_taken_for_noise(network, monkeypatch):
     def share_lost():

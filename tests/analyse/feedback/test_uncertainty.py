@@ -56,6 +56,7 @@ def test_the_sd_is_the_size_of_the_error_in_the_signals_own_unit(size):
     np.testing.assert_allclose(sd_of(results, "scaled"), sd / 20)
 
 
+@pytest.mark.slow
 def test_every_kind_and_delivery_has_an_sd_exactly_when_it_has_a_value(tmp_path):
     pattern = save_image(tmp_path / "p.nii", np.reshape([1, -1, 2], (3, 1, 1)))
     pair = f"[{voxel(0)}, {voxel(1)}]"
@@ -112,6 +113,7 @@ def test_a_block_with_under_half_its_volumes_has_no_score():
     assert np.isfinite(values[42])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "n_held"), [("", 3), ("sham", 3), ("rules.edition=2", 6)])
 def test_a_value_is_held_for_six_seconds_and_no_longer(tmp_path, setting, n_held):
     if setting == "sham":

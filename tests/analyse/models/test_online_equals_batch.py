@@ -181,6 +181,7 @@ def test_percent_change_is_the_effect_over_the_fitted_baseline():
         np.testing.assert_allclose(maps["d"]["percent"], 100 * effect / baseline, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_hour_of_volumes_builds_up_no_rounding_error():
     history = History(plain_pipeline(BLOCKS, "model.noise=ols"))
     history.step(*as_volumes(ar1_noise((2, 2, 1), 4500), tr_s=0.8))

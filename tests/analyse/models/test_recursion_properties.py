@@ -74,6 +74,7 @@ def test_a_map_exists_exactly_when_estimable_and_equals_the_batch_fit(
                 np.testing.assert_allclose(fits[name].vectors["t"][voxel], t, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @given(spikes=st.sets(st.integers(1, 59), max_size=8), lost=st.sets(st.integers(0, 59), max_size=8))
 def test_censored_and_lost_volumes_are_left_out_and_later_onsets_stay_aligned(spikes, lost):
     data = ar1_noise((2, 2, 2), 60)

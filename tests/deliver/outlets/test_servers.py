@@ -158,6 +158,7 @@ def test_discarded_volumes_count_unless_the_outlet_says_otherwise(tmp_path, choi
     assert ("outlet_counts_discarded" in live.codes) == (choice is None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edition", [2, 3])
 def test_the_last_value_stands_for_six_seconds_of_lost_volumes_and_an_intensity_for_ever(
     tmp_path, edition
