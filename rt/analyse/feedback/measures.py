@@ -82,11 +82,6 @@ def _one_percent(values: Floats32) -> float:
     return abs(float(values.mean(dtype=np.float64))) / 100 or 1.0
 
 
-def are_intensities(values: Floats32) -> bool:
-    """Whether an image's (voxel,) values have a level, unlike those that were demeaned."""
-    return bool(np.count_nonzero(values < 0) < 0.1 * len(values))
-
-
 def difference(values: Floats) -> float:
     """The first region's value, less that of the second if there is one."""
     return float(values[0] - values[1:].sum())

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from rt.analyse.feedback.measures import are_intensities
 from rt.core.arrays import Array, Floats, Floats32
 from rt.core.compute.kernels import kernel
 from rt.core.voxels import VoxelOrder
@@ -18,6 +17,11 @@ _FAINT_WEIGHT = 0.05  # of a region's greatest
 # A parcel's unit is the step from volume to volume that is usual for its size in a still head.
 _USUAL_STEP_PERCENT, _USUAL_ML = 0.4, 2.0
 _DARK_SHARE = 0.25  # of the brain's brightness. Darker parcels are air or bone, and mostly noise.
+
+
+def are_intensities(values: Floats32) -> bool:
+    """Whether an image's (voxel,) values have a level, unlike those that were demeaned."""
+    return bool(np.count_nonzero(values < 0) < 0.1 * len(values))
 
 
 class Parcels:

@@ -7,7 +7,8 @@ import numpy as np
 from rt.analyse.feedback.cleaners import Cleaner, Purpose
 from rt.analyse.feedback.cleaning import Despiker, Detrender
 from rt.analyse.feedback.denoising import Denoised
-from rt.analyse.feedback.measures import are_intensities, difference
+from rt.analyse.feedback.measures import difference
+from rt.analyse.feedback.parcels import are_intensities
 from rt.analyse.feedback.signals import Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.uncertainty import NoiseLevel, StepNoise
