@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rt
+from rt.deliver.report.feedback import values_of
 from rt.derive.session import regulation
 from rt.derive.session.checklist import checklist
 from rt.derive.session.combined import combine
@@ -35,7 +36,7 @@ def logged(tmp_path_factory):
 
 def test_regulation_is_each_block_against_the_baseline_before_it(logged):
     blocks = regulation.blocks_of(
-        logged, logged.settings.feedback[0], regulation.values_of(logged, "s", False)
+        logged, logged.settings.feedback[0], values_of(logged, "s", False)
     )
     assert [(block.mean, block.change) for block in blocks] == [(3, 2), (4, 3), (6, 5), (7, 6)]
     (found,) = regulation.regulation(blocks)

@@ -86,7 +86,7 @@ class BlockDesign:
             return
         kinds = {
             name: (
-                not (schedule.is_pause(name) or schedule.is_baseline(name, self._baseline)),
+                schedule.is_block(name, self._baseline),
                 schedule.is_pause(name) and not schedule.is_baseline(name, self._baseline),
             )
             for name in {event.condition for event in new}

@@ -65,6 +65,10 @@ class Schedule:
         """Whether the condition is rest, by its name."""
         return self.is_baseline(condition, ())
 
+    def is_block(self, condition: str, baseline: Sequence[str]) -> bool:
+        """Whether the condition's events are blocks: neither rest nor a signal's `baseline`."""
+        return not (self.is_pause(condition) or self.is_baseline(condition, baseline))
+
     def phase(self, index: int, delay_s: float, baseline: Sequence[str]) -> Phase:
         middle_s = (index + 0.5) * self.tr_s
         condition = self.condition_at(middle_s - delay_s)

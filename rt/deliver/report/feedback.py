@@ -31,6 +31,14 @@ class Agreement:
     by_block: float | None
 
 
+def values_of(run: RecordedRun, name: str, is_own: bool) -> Floats:
+    """The (volume,) values that were sent or, if `is_own`, those that a sham arm replaced."""
+    if not (is_own and run.settings.sham.is_used):
+        return column(run.feedback, name)
+    measured = read_logged(run.folder / "feedback_measured.tsv", [name]).columns[name]
+    return measured[: len(run.volumes)]
+
+
 def quality_row(run: RecordedRun, signal: FeedbackSettings) -> list[str]:
     """How many values it had, its usual SD and contrast-to-noise ratio, and its two agreements."""
     sd, ratios = (_measures(run, signal, name) for name in ("sd", "cnr"))
@@ -57,10 +65,7 @@ def agreement(run: RecordedRun, signal: FeedbackSettings) -> Agreement:
         return Agreement(None, None)
     schedule = Schedule(run.events, run.tr_s, run.settings.model.rest)
     offline = _offline(run, schedule, signal, uncleaned)
-    own = column(run.feedback, signal.name)
-    if run.settings.sham.is_used:
-        logged = read_logged(run.folder / "feedback_measured.tsv", [signal.name])
-        own = logged.columns[signal.name][: len(offline)]
+    own = values_of(run, signal.name, is_own=True)
     pairs, start = [], 0
     for index in range(len(own)):
         phase = schedule.phase(index, signal.delay_s, signal.baseline)
@@ -105,9 +110,7 @@ def _blocks(schedule: Schedule, signal: FeedbackSettings, times_s: Floats) -> Fl
     events = [
         event
         for event in schedule.events
-        if event.onset_s < times_s[-1]
-        and not schedule.is_pause(event.condition)
-        and not schedule.is_baseline(event.condition, signal.baseline)
+        if event.onset_s < times_s[-1] and schedule.is_block(event.condition, signal.baseline)
     ]
     response, columns = make_response(ModelSettings(), schedule.tr_s), [np.zeros((len(times_s), 0))]
     for condition in dict.fromkeys(event.condition for event in events):

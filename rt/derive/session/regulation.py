@@ -12,7 +12,6 @@ from rt.core.geometry import MOTION_COLUMNS
 from rt.deliver.display.series import column
 from rt.deliver.record.reader import RecordedRun
 from rt.study.config import FeedbackSettings
-from rt.study.feedback.logged import read_logged
 
 _LEAST_FOR_A_CORRELATION = 10
 
@@ -36,14 +35,6 @@ class Regulation:
     change: float
     error: float
     p: float
-
-
-def values_of(run: RecordedRun, name: str, is_own: bool) -> Floats:
-    """The (volume,) values that were sent or, if `is_own`, those that a sham arm replaced."""
-    if not (is_own and run.settings.sham.is_used):
-        return column(run.feedback, name)
-    measured = read_logged(run.folder / "feedback_measured.tsv", [name]).columns[name]
-    return measured[: len(run.volumes)]
 
 
 def blocks_of(run: RecordedRun, signal: FeedbackSettings, values: Floats) -> list[Block]:

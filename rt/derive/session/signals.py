@@ -39,7 +39,7 @@ class SignalPart:
     ) -> None:
         """Take in one run, which goes by `label`."""
         is_sham = any(alarm.code == "sham" for alarm in run.alarms)
-        sent, own = (regulation.values_of(run, signal.name, each) for each in (False, True))
+        sent, own = (feedback.values_of(run, signal.name, each) for each in (False, True))
         blocks = regulation.blocks_of(run, signal, sent)
         self.blocks[label] = [(block.condition, block.mean) for block in blocks]
         self.rows += _regulation_rows(label + " (sham, as sent)" * is_sham, blocks)

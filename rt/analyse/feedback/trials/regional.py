@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rt.analyse.feedback.measures import signs
-from rt.analyse.feedback.regional import CleanedMeans, units_of
+from rt.analyse.feedback.regional import CleanedMeans, RegionMeans, units_of
 from rt.analyse.feedback.signals import Reading, Sample
 from rt.analyse.feedback.siting import Site
 from rt.analyse.feedback.trials.fit import Estimate, TrialSignal
@@ -43,15 +43,12 @@ def region_trials(
     The trials near it are then fitted to the means as they came.
     """
     weights, settings = site.regions(plan), plan.settings
-    plain = CleanedMeans(settings.model_copy(update={"detrend": False}), site, weights, "response")
+    plain, n = RegionMeans(weights, settings.despike), len(weights)
     is_cleaned = settings.is_denoised and not site.rules.is_before(3)
-    cleaned, n = (
-        CleanedMeans(settings, site, weights, "response") if is_cleaned else None,
-        len(weights),
-    )
+    cleaned = CleanedMeans(settings, site, weights, "response") if is_cleaned else None
 
     def measure(sample: Sample) -> Floats:
-        means = plain.update(sample).means
+        means = plain.update(sample)
         if cleaned is None:
             return means
         found = cleaned.update(sample)
